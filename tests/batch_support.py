@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 import pdmpjax as pj
-
-from .support import KEY, ROOT
+from tests.support import KEY, ROOT
 
 GENE = pj.models.TelegraphGene()
 TIMES = np.linspace(0, 2, 5)

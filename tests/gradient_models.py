@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pdmpjax as pj
-
-from .support import KEY
+from tests.support import KEY
 
 T = 2.0
 RUN = {"key": KEY, "n_paths": 20_000, "t1": T, "method": pj.Adaptive(max_dt=T)}

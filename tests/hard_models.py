@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pdmpjax as pj
-
-from .support import KEY, assert_mean
+from tests.support import KEY, assert_mean
 
 E = math.e
 

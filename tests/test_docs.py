@@ -10,8 +10,7 @@ import textwrap
 import pytest
 
 import pdmpjax as pj
-
-from .support import ROOT
+from tests.support import ROOT
 
 PYTHON_BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
 MACHINE_PATH = re.compile(r"(?<![\w.:/])/(home|Users|root|tmp|work|opt|var|usr)/|[A-Z]:\\Users")

@@ -4,8 +4,7 @@ import pytest
 import xarray
 
 import pdmpjax as pj
-
-from . import textbook_runs as runs
+from tests import textbook_runs as runs
 
 
 def test_observed_names_lie_over_path_and_time():

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pdmpjax as pj
-
-from .support import KEY
+from tests.support import KEY
 
 SETTLED = 12.0  # every model here has forgotten its start by then
 GRID = np.linspace(0, 40, 401)

@@ -15,9 +15,8 @@ import pytest
 import xarray
 
 import pdmpjax as pj
-
-from .batch_support import COMMAND, ENVIRONMENT, run_script
-from .support import KEY, ROOT
+from tests.batch_support import COMMAND, ENVIRONMENT, run_script
+from tests.support import KEY, ROOT
 
 pytestmark = pytest.mark.slow
 

@@ -8,9 +8,8 @@ import pytest
 
 import pdmpjax as pj
 from pdmpjax._solution import raise_if_failed
-
-from .hard_models import CASES, FAILURES, MORE_CASES, MORE_FAILURES, Sketch, in_time
-from .support import KEY, assert_mean
+from tests.hard_models import CASES, FAILURES, MORE_CASES, MORE_FAILURES, Sketch, in_time
+from tests.support import KEY, assert_mean
 
 
 def named(table, slow_table=None):

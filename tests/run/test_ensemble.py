@@ -13,9 +13,16 @@ from hypothesis import strategies as st
 import pdmpjax as pj
 from pdmpjax._ensemble import machine, mapping, plan
 from pdmpjax._ensemble.mapping import map_chunks
-
-from .batch_support import GENE, RUN, TIMES, Compilations, assert_same, chance_active, gene_paths
-from .support import KEY, assert_mean
+from tests.batch_support import (
+    GENE,
+    RUN,
+    TIMES,
+    Compilations,
+    assert_same,
+    chance_active,
+    gene_paths,
+)
+from tests.support import KEY, assert_mean
 
 OPTIONS = {"t1": RUN["t1"], "saveat": RUN["saveat"]}
 

@@ -9,9 +9,8 @@ import optax
 import pytest
 
 import pdmpjax as pj
-
-from .gradient_models import MORRIS_LECAR, TIMES, assert_near
-from .support import KEY
+from tests.gradient_models import MORRIS_LECAR, TIMES, assert_near
+from tests.support import KEY
 
 pytestmark = pytest.mark.slow
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 import pdmpjax as pj
-
-from .support import KEY, assert_mean
+from tests.support import KEY, assert_mean
 
 TS = np.array([10.0, 50.0, 100.0, 200.0])
 # E[V], E[V²], E[n] and E[n²] at those times, from the model's Kolmogorov equation.

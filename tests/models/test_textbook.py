@@ -6,9 +6,8 @@ import scipy.stats
 
 import pdmpjax as pj
 from pdmpjax.models import Hawkes, InsuranceRisk, ShotNoise, TCPWindow, TelegraphGene
-
-from . import textbook_runs as runs
-from .support import KEY, assert_mean
+from tests import textbook_runs as runs
+from tests.support import KEY, assert_mean
 
 
 def test_the_genes_protein_is_beta_distributed():

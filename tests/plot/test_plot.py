@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 
 import pdmpjax as pj
 from pdmpjax import plot
-
-from . import textbook_runs as runs
+from tests import textbook_runs as runs
 
 
 @pytest.fixture

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax._gradients import stencils
-
-from .gradient_models import (
+from tests.gradient_models import (
     RUN,
     Kicked,
     T,

@@ -12,9 +12,8 @@ from pdmpjax.cli import main
 from pdmpjax.cli._models import BUILT_IN
 from pdmpjax.cli._run import save_times
 from pdmpjax.cli._summary import Spread
-
-from .batch_support import gene_paths
-from .support import ROOT, shared_folder
+from tests.batch_support import gene_paths
+from tests.support import ROOT, shared_folder
 
 GENE = "run telegraph-gene --paths 40 --t1 2 --save-every 0.5 --chunk-size 16"
 MODELS = """

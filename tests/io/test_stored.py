@@ -13,9 +13,8 @@ import pdmpjax as pj
 from pdmpjax._ensemble.batch import Span
 from pdmpjax.io._stored import _writing
 from pdmpjax.io._stored._grouping import grouped
-
-from .batch_support import GENE, RUN, TIMES, Compilations, chance_active, contents, gene_paths
-from .support import ROOT, assert_mean
+from tests.batch_support import GENE, RUN, TIMES, Compilations, chance_active, contents, gene_paths
+from tests.support import ROOT, assert_mean
 
 FIXTURE = ROOT / "tests" / "fixtures" / "run-v1.zarr"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax._ensemble.moments import Moments
-
-from .gradient_models import RUN, Kicked, T, assert_near, final, kicked_moment, too_few_steps
+from tests.gradient_models import RUN, Kicked, T, assert_near, final, kicked_moment, too_few_steps
 
 FEW = RUN | {"n_paths": 1300, "chunk_size": 512}
 

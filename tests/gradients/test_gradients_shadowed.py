@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import pdmpjax as pj
-
-from .gradient_models import RUN, Kicked, T, assert_near, final, kicked_slopes
+from tests.gradient_models import RUN, Kicked, T, assert_near, final, kicked_slopes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

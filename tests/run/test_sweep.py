@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 
 import pdmpjax as pj
-
-from .batch_support import GENE, RUN, TIMES, Compilations, chance_active, gene_paths
-from .support import assert_mean
+from tests.batch_support import GENE, RUN, TIMES, Compilations, chance_active, gene_paths
+from tests.support import assert_mean
 
 
 def test_a_grid_is_labelled_right_and_compiles_once():

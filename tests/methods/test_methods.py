@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdmpjax as pj
-
-from .hard_models import CASES, Sketch, in_time
-from .support import KEY, assert_mean
+from tests.hard_models import CASES, Sketch, in_time
+from tests.support import KEY, assert_mean
 
 
 class Decay(pj.PDMP):

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax import stats
-
-from . import textbook_runs as runs
-from .textbook_runs import GRID, SETTLED, assert_estimates
+from tests import textbook_runs as runs
+from tests.textbook_runs import GRID, SETTLED, assert_estimates
 
 BETA = scipy.stats.beta(2, 3)
 

@@ -15,9 +15,8 @@ from scipy import stats
 
 import pdmpjax as pj
 from pdmpjax._engine import draws, loop
-
-from .hard_models import Sketch, in_time
-from .support import KEY, assert_mean
+from tests.hard_models import Sketch, in_time
+from tests.support import KEY, assert_mean
 
 NEURON = pj.models.MorrisLecar(n_channels=20)
 GRID = pj.SaveAt(ts=np.linspace(0, 30, 4), events=60)
