@@ -1,5 +1,6 @@
 """A model's parameters: which are traced, and how to read and set them by name."""
 
+import abc
 import dataclasses
 import difflib
 import re
@@ -42,16 +43,18 @@ def parameters(model: PyTree) -> dict[str, Any]:
     A name is the dotted path through fields, dict keys and list positions, such as
     `channels.0.conductance`. Wherever a name is asked for, an unambiguous ending of it will do.
     """
+    copies = _copies(model)
     return {
         _dotted(path): leaf
         for path, leaf in jax.tree.leaves_with_path(model)
-        if eqx.is_array_like(leaf)
+        if eqx.is_array_like(leaf) and _dotted(path) not in copies
     }
 
 
 def with_parameters(model: Tree, /, **values: Any) -> Tree:
     """A copy of the model with the named parameters changed. The values may be traced."""
     changes = {full_name(model, name): value for name, value in values.items()}
+    changes |= {copy: changes[name] for copy, name in _copies(model).items() if name in changes}
 
     def change(path: KeyPath, leaf: Any) -> Any:
         name = _dotted(path)
@@ -72,7 +75,7 @@ def full_name(model: PyTree, name: str) -> str:
         return name
     matches = [full for full in known if full.endswith("." + name)]
     # A dict's key may hold dots of its own. A whole key is a better match than the end of one.
-    paths = [path for path, leaf in jax.tree.leaves_with_path(model) if eqx.is_array_like(leaf)]
+    paths = [path for path, _ in jax.tree.leaves_with_path(model) if _dotted(path) in matches]
     matches = [_dotted(path) for path in paths if _dotted(path[-1:]) == name] or matches
     if len(matches) == 1:
         return matches[0]
@@ -84,6 +87,24 @@ def full_name(model: PyTree, name: str) -> str:
     raise ValueError(
         f"{type(model).__name__} has no parameter `{name}`.{hint} It has: {listed or 'none'}."
     )
+
+
+class HoldsCopies(eqx.Module):
+    """A module whose parts hold copies of its parameters, so that each also works alone."""
+
+    @abc.abstractmethod
+    def _copied_parameters(self) -> dict[str, str]:
+        """The name of each copy, and that of the parameter which it follows."""
+
+
+def _copies(model: PyTree) -> dict[str, str]:
+    holds = lambda node: isinstance(node, HoldsCopies)
+    return {
+        f"{_dotted(path)}.{copy}".lstrip("."): f"{_dotted(path)}.{name}".lstrip(".")
+        for path, node in jax.tree.leaves_with_path(model, is_leaf=holds)
+        if holds(node)
+        for copy, name in node._copied_parameters().items()
+    }
 
 
 def _dotted(path: KeyPath) -> str:

@@ -3,7 +3,9 @@
 import warnings
 
 import pdmpjax as pj
-from tests.support import shared_folder
+from tests.support import ROOT, shared_folder
+
+FIXTURES = ROOT / "tests" / "fixtures" / "neuroml"
 
 RATES = """
   <forwardRate type="HHExpRate" rate="2per_ms" midpoint="-40mV" scale="20mV"/>

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import warnings
 
 import equinox as eqx
 import jax
@@ -73,7 +74,8 @@ def test_a_cell_is_read_in_picofarads_nanosiemens_and_picoamperes(tmp_path):
     ],
 )
 def test_a_segment_is_a_sphere_or_a_truncated_cone(tmp_path, distal, area):
-    model = read(tmp_path, changed(WHOLE, 'y="6" z="8" diameter="10"', distal))
+    with warnings.catch_warnings(action="ignore"):
+        model = read(tmp_path, changed(WHOLE, 'y="6" z="8" diameter="10"', distal))
     assert model.capacitance == pytest.approx(0.009 * area)
 
 

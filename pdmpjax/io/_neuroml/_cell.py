@@ -146,4 +146,11 @@ def _area(document: Document, segment: Element) -> float:
         raise segment.error("needs positive diameters, and equal ones if its ends coincide.")
     if length == 0:
         return math.pi * near * near
-    return math.pi * (near + far) / 2 * math.hypot(length, (near - far) / 2)
+    area = math.pi * (near + far) / 2 * math.hypot(length, (near - far) / 2)
+    if near != far:
+        document.warnings.append(
+            f"{segment} tapers. Its area is taken as the side of a truncated cone, {area:.6g} µm², "
+            "as in NEURON. jNeuroML takes a cylinder of the distal diameter, "
+            f"{math.pi * far * length:.6g} µm². Give both ends one diameter to agree with both."
+        )
+    return area

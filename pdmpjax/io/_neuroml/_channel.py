@@ -62,7 +62,14 @@ def read_channel(document: Document, element: Element) -> IonChannel:
         raise parts[0].error("stands in a passive channel: make that an ionChannelHH.")
     components = Components(document)
     scalings = [each for each in parts if "conductancescaling" in each.tag.lower()]
-    factors = _numbered(components, scalings, "factor", "scaling")
+    applied = scalings
+    if scalings and element.kind == "ionChannelKS":
+        applied = []
+        document.warnings.append(
+            f"{scalings[0]} changes nothing: in NeuroML, and so in jNeuroML, an ionChannelKS does "
+            "not apply its conductance scaling."
+        )
+    factors = _numbered(components, applied, "factor", "scaling")
     gates = {}
     for name, gate in by_name([each for each in parts if each not in scalings]).items():
         with gate.blamed():

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...models._membrane import exp_linear
+from ...models._membrane._rate_functions import TakesConstants
 from .._formula import Formula, evaluate, names
 
 # These are not formulas, because a formula could overflow or divide 0 by 0.
@@ -55,7 +56,7 @@ def in_order(definitions: Mapping[str, Definition], goal: str) -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Kinetics:
+class Kinetics(TakesConstants):
     """A function of V and a channel's constants. As plain data, it compares by value, so reading
     a file again does not recompile."""
 

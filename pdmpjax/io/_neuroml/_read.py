@@ -110,6 +110,7 @@ def _lone_channel(
             count=count if ion.channel.gates else None,
             conductance=None if single is None else single * (count or DEFAULT_COUNT),
             constants=constants,
+            borrowed=ion.conditions,
         )
 
 
@@ -156,10 +157,8 @@ def _placed(document: Document, ion: IonChannel, placement: Placement, counts: C
             raise placement.ion_channel.error("needs a `conductance`, for a channelPopulation.")
         conductance = ion.conductance * (placement.number or 0)
     constants = dict(ion.channel.constants)
-    if element.get("vShift") and "vShift" in constants:
-        constants["vShift"] = document.units.read(element, "vShift", "voltage")
-    elif element.get("vShift") and document.units.read(element, "vShift", "voltage"):
-        document.warnings.append(f"{element} has a vShift that no formula of its channel reads.")
+    if element.get("vShift"):
+        constants |= _shift(document, placement, constants.get("vShift"))
     count = None
     if ion.channel.gates:
         count = counts[element.id] if element.id in counts else _count(ion, placement, conductance)
@@ -170,6 +169,26 @@ def _placed(document: Document, ion: IonChannel, placement: Placement, counts: C
         reversal=placement.reversal,
         constants=constants,
     )
+
+
+def _shift(document: Document, placement: Placement, own: float | None) -> dict[str, float]:
+    """A formula reads the nearest `vShift`: its channel's, and failing that its density's."""
+    element = placement.element
+    shift = document.units.read(element, "vShift", "voltage")
+    if own is None:
+        if shift:
+            document.warnings.append(
+                f"{element} has a vShift that no formula of its channel reads."
+            )
+        return {}
+    if not placement.ion_channel.get("vShift"):
+        return {"vShift": shift}
+    if shift != own:
+        document.warnings.append(
+            f"{element} has a vShift of {shift:g} mV, which changes nothing: as in jNeuroML, its "
+            f"channel's own {own:g} mV hides it."
+        )
+    return {}
 
 
 def _count(ion: IonChannel, placement: Placement, conductance: float) -> int:

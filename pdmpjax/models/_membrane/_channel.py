@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -15,7 +17,7 @@ from ..._model import PDMP
 from ..._parameters import float_dtype
 from ._gates import Gating, check_name
 from ._populations import MeanField, diagrams_of
-from ._rate_functions import OfVoltage, check_of_voltage
+from ._rate_functions import Constants, OfVoltage, check_of_voltage, names_read
 from ._states import MOST_STATES, count_states
 
 
@@ -57,6 +59,8 @@ class Channel(eqx.Module):
         factor: A function of V that multiplies the conductance at once, such as an instantaneous
             gate or a magnesium block. The observed open fraction includes it.
         constants: Numbers by name, which go to those functions of V that name them as arguments.
+        borrowed: The names of those constants that describe the channel's surroundings, such as
+            the temperature. A membrane that has them replaces them with its own.
     """
 
     gates: dict[str, Gating] = eqx.field(default_factory=dict, converter=_named_gates)
@@ -66,6 +70,9 @@ class Channel(eqx.Module):
     reversal: float | None = None
     factor: OfVoltage | None = None
     constants: dict[str, float] = eqx.field(default_factory=dict)
+    borrowed: tuple[str, ...] = eqx.field(
+        static=True, default=(), converter=lambda names: tuple(sorted(names))
+    )
 
     def __check_init__(self) -> None:
         for name in self.gates:
@@ -120,6 +127,37 @@ class Channel(eqx.Module):
         return VoltageStep(
             channel=self, holding=holding, voltage=voltage, start=start, duration=duration
         )
+
+
+def surrounded(channels: dict[str, Channel], shared: Constants) -> dict[str, Channel]:
+    """Each channel with a copy of the shared constants that it reads, so that it works alone."""
+    check_channels(channels)
+    placed = dict(channels)
+    for name, channel in channels.items():
+        functions = jax.tree.leaves((channel.gates, channel.factor), is_leaf=callable)
+        read = set().union(*(names_read(function, shared) for function in functions))
+        own = set(channel.constants) - set(channel.borrowed)
+        for hidden in sorted(read & own & {"temperature", "calcium"}):
+            warnings.warn(
+                f"The channel `{name}` has its own `{hidden}`, so it ignores the membrane's. To "
+                f'follow the membrane, give the channel `borrowed=["{hidden}"]`.',
+                stacklevel=2,
+            )
+        if copies := {key: shared[key] for key in sorted(read - own)}:
+            placed[name] = dataclasses.replace(
+                channel, constants=channel.constants | copies, borrowed={*channel.borrowed, *copies}
+            )
+    return placed
+
+
+def copies_in(channels: dict[str, Channel], sources: Mapping[str, str]) -> dict[str, str]:
+    """For each borrowed constant, the parameter of the membrane that it follows."""
+    return {
+        f"channels.{name}.constants.{key}": sources[key]
+        for name, channel in channels.items()
+        for key in channel.borrowed
+        if key in sources
+    }
 
 
 def check_channels(channels: Any) -> None:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks import check_finite, check_positive
 from ..._model import Scalar
-from ..._parameters import float_dtype
-from ._channel import Channel, check_channels, check_constants
+from ..._parameters import HoldsCopies, float_dtype
+from ._channel import Channel, check_constants, copies_in, surrounded
 from ._gated import Gated
 from ._populations import MeanField, Population, add_up, population_of
 from ._rate_functions import Constants
@@ -98,7 +98,7 @@ def _relaxation(z: Scalar) -> tuple[Scalar, Scalar]:
     return first, jnp.where(small, series / 2, (1 - first) / far)
 
 
-class Membrane(Compartment):
+class Membrane(Compartment, HoldsCopies):
     """A single compartment under current clamp, assembled from channels.
 
     Voltage is in mV and time in ms. Capacitance, conductances and currents are in pF, nS and pA,
@@ -125,8 +125,14 @@ class Membrane(Compartment):
     constants: dict[str, float] = eqx.field(default_factory=dict)
     current_unit: str = eqx.field(static=True, default="")
 
+    def __post_init__(self) -> None:
+        check_constants(self.constants)
+        self.channels = surrounded(self.channels, self.constants)
+
+    def _copied_parameters(self) -> dict[str, str]:
+        return copies_in(self.channels, {name: f"constants.{name}" for name in self.constants})
+
     def __check_init__(self) -> None:
-        check_channels(self.channels)
         check_constants(self.constants)
         for name, channel in self.channels.items():
             if channel.conductance is None or channel.reversal is None:

@@ -43,7 +43,8 @@ class Population(abc.ABC):
 
     def __init__(self, channel: "Channel", shared: Constants) -> None:
         self.channel = channel
-        self.constants = {**shared, **channel.constants}
+        replaced = {name: shared[name] for name in channel.borrowed if name in shared}
+        self.constants = {**shared, **channel.constants, **replaced}
         self.diagrams = diagrams_of(channel.gates)
 
     @abc.abstractmethod

@@ -1,7 +1,8 @@
 """Functions of the voltage, and how they are called."""
 
+import abc
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,13 @@ from ._singularities import without_singularities
 
 OfVoltage = Callable[..., ArrayLike] | float
 Constants = Mapping[str, Any]
+
+
+class TakesConstants(abc.ABC):
+    """A function of V that takes any keyword, and can tell which ones it reads."""
+
+    @abc.abstractmethod
+    def inputs(self) -> frozenset[str]: ...
 
 
 def exp_linear(u: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -52,6 +60,18 @@ def value_at(function: OfVoltage, voltage: Scalar, constants: Constants) -> Scal
     keywords = _keywords(function, constants)
     of_voltage = lambda v: as_real(function(v, **keywords))
     return without_singularities(of_voltage, as_real(voltage))
+
+
+def names_read(function: Any, offered: Collection[str]) -> set[str]:
+    """Which of the offered constants a function takes."""
+    if not callable(function):
+        return set()
+    if isinstance(function, TakesConstants):
+        return set(offered) & function.inputs()
+    wanted = list(inspect.signature(function).parameters.values())[1:]
+    if any(argument.kind is argument.VAR_KEYWORD for argument in wanted):
+        return set(offered)
+    return set(offered) & {argument.name for argument in wanted}
 
 
 def _keywords(function: Callable[..., Any], constants: Constants) -> Constants:

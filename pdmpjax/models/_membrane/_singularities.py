@@ -17,6 +17,9 @@ from ..._model import Scalar
 _REACH_ZERO = {"sub", "expm1", "log", "log1p", "sin", "cos"}
 _KEEP_ZERO = {"add", "mul", "div", "neg", "abs", "integer_pow", "square", "sinh", "tanh"}
 _COPIES = {"convert_element_type", "copy"}
+_KEEP_STRAIGHT = {"add", "sub", "neg", "abs", "max", "min", "select_n", "stop_gradient"}
+_OF_PURE_NUMBERS = {"exp", "exp2", "expm1", "pow", "logistic", "log", "log1p"}
+_OF_PURE_NUMBERS |= {"sin", "cos", "tan", "sinh", "cosh", "tanh"}
 
 
 def without_singularities(function: Callable[[Scalar], Scalar], voltage: Scalar) -> Scalar:
@@ -30,17 +33,54 @@ def without_singularities(function: Callable[[Scalar], Scalar], voltage: Scalar)
     suspects = _denominators_that_may_vanish(program)
     if not suspects:
         return function(voltage)
-    # The cube root balances rounding against curvature for rates that change over about 10 mV.
-    width = 10 * float(jnp.finfo(voltage.dtype).eps) ** (1 / 3)
-    denominators = jaxpr_as_fun(
-        ClosedJaxpr(program.jaxpr.replace(outvars=suspects), program.consts)
-    )
-    values, slopes = jax.jvp(denominators, (voltage,), (jnp.ones_like(voltage),))
+    # The cube root balances rounding against curvature.
+    width = _voltage_scale(program, voltage) * float(jnp.finfo(voltage.dtype).eps) ** (1 / 3)
     near = jnp.asarray(False)
-    for value, slope in zip(values, slopes, strict=True):
+    for value, slope in zip(*_with_slopes(program, suspects, voltage), strict=True):
         near |= jnp.any(jnp.abs(value) <= width * jnp.abs(slope))
     below, above = (jnp.where(near, voltage + aside, voltage) for aside in (-2 * width, 2 * width))
     return (function(below) + function(above)) / 2
+
+
+def _with_slopes(program: ClosedJaxpr, terms: list[Any], voltage: Scalar) -> tuple[Any, Any]:
+    inner = jaxpr_as_fun(ClosedJaxpr(program.jaxpr.replace(outvars=terms), program.consts))
+    return jax.jvp(inner, (voltage,), (jnp.ones_like(voltage),))
+
+
+def _voltage_scale(program: ClosedJaxpr, voltage: Scalar) -> Scalar:
+    """Over how much voltage the function changes, in whatever unit: the k of its exp(V / k)."""
+    steepest = jnp.zeros_like(voltage)
+    for slope in _with_slopes(program, _straight_exponents(program), voltage)[1]:
+        steepest = jnp.maximum(steepest, jnp.max(jnp.abs(slope)))
+    # A ratio of polynomials has no scale but that of V itself.
+    own = jnp.where(voltage == 0, jnp.finfo(voltage.dtype).eps, jnp.abs(voltage))
+    return jax.lax.stop_gradient(jnp.where(steepest > 0, 1 / steepest, own))
+
+
+def _straight_exponents(program: ClosedJaxpr) -> list[Any]:
+    """The arguments of `exp` and its kin, which have no unit, if they are straight lines in V."""
+    varies = {id(program.jaxpr.invars[0])}
+    curved: set[int] = set()
+    exponents = []
+    for step in program.eqns:
+        operation = step.primitive.name
+        moving = [term for term in step.invars if id(term) in varies]
+        if not moving:
+            continue
+        varies.update(map(id, step.outvars))
+        last = step.invars[-1]
+        if operation in _OF_PURE_NUMBERS and id(last) in varies and id(last) not in curved:
+            exponents.append(last)
+        if operation == "select_n":
+            moving = step.invars[1:]
+        straight = (
+            operation in _KEEP_STRAIGHT | _COPIES
+            or (operation == "mul" and len(moving) == 1)
+            or (operation == "div" and id(last) not in varies)
+        )
+        if not straight or curved & set(map(id, moving)):
+            curved.update(map(id, step.outvars))
+    return exponents
 
 
 def _denominators_that_may_vanish(program: ClosedJaxpr) -> list[Any]:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks import check_finite, check_positive
 from ..._model import Scalar
-from ..._parameters import float_dtype
-from ._channel import Channel, check_channels, check_constants
+from ..._parameters import HoldsCopies, float_dtype
+from ._channel import Channel, check_constants, copies_in, surrounded
 from ._gated import Gated
 from ._populations import Population, population_of
 from ._waveforms import check_stimulus, during, edges_of, ends, stimulated
@@ -27,7 +27,7 @@ class Clamped(Gated):
         return self._gate_flows(self._voltage(t, x), x)
 
 
-class VoltageClamp(Clamped):
+class VoltageClamp(Clamped, HoldsCopies):
     """Channels whose voltage is `holding` plus a stimulus.
 
     It observes `V`, the open fraction `open_NAME` of each gated channel and, if every channel has
@@ -49,8 +49,14 @@ class VoltageClamp(Clamped):
     constants: dict[str, float] = eqx.field(default_factory=dict)
     current_unit: str = eqx.field(static=True, default="")
 
+    def __post_init__(self) -> None:
+        check_constants(self.constants)
+        self.channels = surrounded(self.channels, self.constants)
+
+    def _copied_parameters(self) -> dict[str, str]:
+        return copies_in(self.channels, {name: f"constants.{name}" for name in self.constants})
+
     def __check_init__(self) -> None:
-        check_channels(self.channels)
         check_finite("holding", self.holding)
         check_stimulus(self.stimulus)
         check_constants(self.constants)
