@@ -45,6 +45,10 @@ class PDMP(eqx.Module):
         """Optional. When entry b rises through zero, `jump` runs with `event = M + b`."""
         return jnp.zeros(0)
 
+    def silent_boundaries(self) -> int:
+        """Optional. How many of the last boundaries are bookkeeping: their jumps are no events."""
+        return 0
+
     def breakpoints(self) -> Float[Array, " breakpoints"]:
         """Optional. The times, in any order, at which the flow or the rates are discontinuous."""
         return jnp.zeros(0)
@@ -67,6 +71,10 @@ class PDMP(eqx.Module):
 
     def check_initial(self, x: PyTree, y: PyTree) -> None:
         """Optional. Raise `ValueError` if a user's `initial=(x, y)` is not a possible state."""
+
+    def complete_start(self, t: Scalar, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+        """Optional. Any start state, a user's too, with what follows from it and `t0` filled in."""
+        return x, y
 
     def mean_field(self) -> "PDMP":
         """Optional. The deterministic limit of this model, which observes the same names."""

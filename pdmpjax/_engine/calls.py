@@ -85,7 +85,7 @@ def start_state(model: PDMP, t: Scalar, initial: Any, key: PRNGKeyArray) -> tupl
     """The first `(x, y)`, in dtypes that the loop can keep."""
     if initial is None:
         initial = pair(model.initial(key), f"{_name(model, 'initial')} must return")
-    x, y = as_floats(initial[0]), jax.tree.map(_array, initial[1])
+    x, y = model.complete_start(t, as_floats(initial[0]), jax.tree.map(_array, initial[1]))
     # A y that starts as the integer 0 and gains 0.5 at a jump must not be truncated.
     # One leaf may pass that on to another, so repeat until no dtype changes.
     dtypes = lambda tree: [leaf.dtype for leaf in jax.tree.leaves(tree)]

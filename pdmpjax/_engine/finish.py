@@ -25,7 +25,8 @@ def finish(problem: Problem, state: State) -> Solution:
     here = (schedule.within_span(state.t.high), state.x, state.y)
     xs, ys, reached = _grid(problem, state, here)
     events = _events(record, state.n_events)
-    n_random = state.n_events - (0 if state.watch is None else state.watch.n_forced)
+    watch = state.watch
+    n_random = state.n_events - (0 if watch is None else watch.n_forced - watch.n_silent)
     rates = calls.rates(problem.model, schedule.within_piece(here[0], state.stops), *here[1:])
     return Solution(
         t0=jnp.asarray(problem.t0.high),

@@ -27,7 +27,11 @@ def jump_if_due(segment: Segment, attempt: Attempt, state: State) -> State:
         event = select(forced, len(attempt.rates) + watch.next_boundary, event)
         draw = select(forced, (FORCED_JUMP, watch.n_forced), draw)
     jumps, event = shared(((rings & real) | forced, event))
-    state = _jump(segment, state, jumps, event, state.draws.key(*draw))
+    counts = jumps
+    if watch is not None and (n_silent := problem.model.silent_boundaries()):
+        counts &= event < len(attempt.rates) + len(watch.pending) - n_silent
+        state = state._replace(watch=watch._replace(n_silent=watch.n_silent + (jumps & ~counts)))
+    state = _jump(segment, state, jumps, counts, event, state.draws.key(*draw))
     if watch is not None:
         state = _reread_levels(segment, state, jumps, forced)
     memory = select(rings | forced, problem.method.restart(state.memory), state.memory)
@@ -49,7 +53,12 @@ def _renew_budget(
 
 
 def _jump(
-    segment: Segment, state: State, jumps: Flag, event: Int[Array, ""], key: PRNGKeyArray
+    segment: Segment,
+    state: State,
+    jumps: Flag,
+    counts: Flag,
+    event: Int[Array, ""],
+    key: PRNGKeyArray,
 ) -> State:
     t, old_x, old_y = segment.schedule.within_span(state.t.high), state.x, state.y
     x, y = select(jumps, calls.jump(segment.model, t, old_x, old_y, event, key), (old_x, old_y))
@@ -61,14 +70,14 @@ def _jump(
     outcome = first_outcome(
         # An infinite y can mean "never", as for the time of a next dose.
         (jumps & (not_finite(x) | any_leaf(jnp.isnan, y)), Outcome.BAD_JUMP),
-        (room > 0 and jumps & (state.n_events >= room), Outcome.EVENTS_FULL),
+        (room > 0 and counts & (state.n_events >= room), Outcome.EVENTS_FULL),
     )
     return state._replace(
         sums=state.sums._replace(x=x),
         residue=residue,
         y=y,
-        n_events=state.n_events + jumps,
-        record=state.record.with_event(jumps, state.n_events, event, (t, x, y)),
+        n_events=state.n_events + counts,
+        record=state.record.with_event(counts, state.n_events, event, (t, x, y)),
     ).ended_by(outcome)
 
 

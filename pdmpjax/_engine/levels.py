@@ -31,6 +31,7 @@ class Watch(NamedTuple):
     pending: Int[Array, " boundaries"]  # boundaries that have fired and await their jump
     search: Search
     n_forced: Int[Array, ""]
+    n_silent: Int[Array, ""]  # the forced jumps that were no events
     last_forced: Scalar  # as time elapsed
     streak: Int[Array, ""]
 
@@ -76,6 +77,7 @@ def first_reading(problem: "Problem", t: Scalar, x: PyTree, y: PyTree) -> Readin
         pending=jnp.zeros(n_boundaries, jnp.int32),
         search=Search.over(False, limit, value, value, zero),
         n_forced=jnp.int32(0),
+        n_silent=jnp.int32(0),
         last_forced=zero,
         streak=jnp.int32(0),
     )
