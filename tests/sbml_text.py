@@ -1,6 +1,10 @@
 """Small SBML files, written from formulas in infix."""
 
+from pathlib import Path
+
 import libsbml
+
+FILES = Path(__file__).parent / "fixtures" / "sbml"
 
 
 def math(formula):
@@ -66,7 +70,7 @@ def event(id, trigger, assign, *, initial=True, persistent=True, keeps=True, ext
     return "Events", tag("event", inner, id=id, useValuesFromTriggerTime=keeps)
 
 
-def document(*parts, sbml="", **attributes):
+def document(*parts, sbml="", version=1, **attributes):
     """A Level 3 file. It has a compartment `cell` without a size, unless given compartments."""
     if not any(kind == "Compartments" for kind, _ in parts):
         parts = (*parts, compartment("cell"))
@@ -75,7 +79,8 @@ def document(*parts, sbml="", **attributes):
     lists = [listed(kind, [text for of, text in parts if of == kind]) for kind in kinds.split()]
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n'
-        f'<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" {sbml} level="3" version="1">'
+        f'<sbml xmlns="http://www.sbml.org/sbml/level3/version{version}/core" {sbml} level="3" '
+        f'version="{version}">'
         f"{tag('model', ''.join(lists), id='model', **attributes)}</sbml>"
     )
 

@@ -20,6 +20,8 @@ from .._parameters import as_real, float_dtype
 MAX_DEPTH = 100
 MAX_SIZE = 20_000
 
+_STEPS = {"floor", "ceiling", "factorial", "rem", "quotient", "eq", "neq", "lt", "leq", "gt", "geq"}
+
 
 @dataclasses.dataclass(frozen=True)
 class Number:
@@ -75,6 +77,17 @@ def substitute(formula: Formula, replacements: Mapping[str, Formula]) -> Formula
     return replacements.get(formula.name, formula) if isinstance(formula, Name) else formula
 
 
+def exactly(formula: Formula) -> Formula:
+    """The same, with divisions that round correctly, as the argument of a step needs.
+
+    XLA multiplies by the reciprocal of a divisor that paths share, and 49 * (1 / 49) is below 1.
+    """
+    if not isinstance(formula, Call):
+        return formula
+    operator = "exact_divide" if formula.operator == "divide" else formula.operator
+    return Call(operator, tuple(map(exactly, formula.arguments)))
+
+
 def evaluate(formula: Formula, values: Mapping[str, ArrayLike]) -> Array:
     """The value in JAX, as floats of the working precision. True is 1, and any nonzero is true.
 
@@ -96,7 +109,9 @@ def _translate(formula: Formula, read: Callable[[str], ArrayLike]) -> Array:
             # A few multiplications cost less than `pow`.
             return as_real(_translate(base, read)) ** int(n)
         case _:
-            arguments = (as_real(_translate(argument, read)) for argument in formula.arguments)
+            parts = formula.arguments
+            parts = map(exactly, parts) if formula.operator in _STEPS else parts
+            arguments = (as_real(_translate(part, read)) for part in parts)
             return OPERATORS[formula.operator].function(*arguments)
 
 
@@ -165,7 +180,19 @@ def _logic(function: Callable[[Array, Array], Array], empty: bool) -> Operator:
 
 def _root(degree: Array, x: Array) -> Array:
     sign = jnp.where((x < 0) & (degree % 2 == 1), -1, 1)
-    return sign * (sign * x) ** (1 / degree)
+    root = sign * (sign * x) ** (1 / degree)
+    return _whole_where(jnp.round(root) ** degree == x, root)
+
+
+def _log(base: Array, x: Array) -> Array:
+    ratio = jnp.log(x) / jnp.log(base)
+    rounding = 2 * jnp.finfo(ratio.dtype).eps * jnp.abs(ratio)
+    return _whole_where(jnp.abs(ratio - jnp.round(ratio)) <= rounding, ratio)
+
+
+def _whole_where(is_whole: Array, x: Array) -> Array:
+    """Without the rounding error that would make floor(log(10, 1000)) two. The slope is kept."""
+    return x + jax.lax.stop_gradient(jnp.where(is_whole & jnp.isfinite(x), jnp.round(x) - x, 0))
 
 
 def _factorial(n: Array) -> Array:
@@ -182,14 +209,15 @@ OPERATORS: dict[str, Operator] = {
     "times": _fold(jnp.multiply, 1),
     "minus": Operator(lambda a, b=None: -a if b is None else a - b, 1, 2),
     "divide": Operator(jnp.divide, 2, 2),
+    "exact_divide": Operator(lambda a, b: a / jnp.where(jnp.isnan(a), 1, b), 2, 2),
     "power": Operator(jnp.power, 2, 2),
     "root": Operator(_root, 2, 2),
     "sqrt": Operator(jnp.sqrt),
     "exp": Operator(jnp.exp),
     "expm1": Operator(jnp.expm1),
     "ln": Operator(jnp.log),
-    "log10": Operator(jnp.log10),
-    "log": Operator(lambda base, x: jnp.log(x) / jnp.log(base), 2, 2),
+    "log10": Operator(lambda x: _log(as_real(10), x)),
+    "log": Operator(_log, 2, 2),
     "abs": Operator(jnp.abs),
     "floor": Operator(jnp.floor),
     "ceiling": Operator(jnp.ceil),

@@ -19,6 +19,7 @@ VALUES = [
     ("minus", (2,), -2),
     ("minus", (2, 5), -3),
     ("divide", (1, 2), 0.5),
+    ("exact_divide", (1, 2), 0.5),
     ("power", (-2, 3), -8),
     ("power", (2, -2), 0.25),
     ("power", (4, 0.5), 2),
@@ -86,6 +87,16 @@ def combine(operator, a, b):
 def test_arithmetic_agrees_with_python(case):
     formula, expected = case
     assert evaluate(formula, {"x": 3, "y": -2}) == expected
+
+
+def test_a_step_sees_whole_results_as_whole():
+    n = np.arange(1.0, 16)
+    floor = lambda formula, x: jax.jit(lambda x: evaluate(call("floor", formula), {"x": x}))(x)
+    assert np.all(floor(call("log", 10, X), 10**n) == n)
+    assert np.all(floor(call("log", 3, X), 3**n) == n)
+    assert np.all(floor(call("root", 3, X), n**3) == n)
+    assert np.all(floor(call("divide", X, 49), 49 * n) == n)
+    assert jax.grad(lambda x: evaluate(call("log", 2, X), {"x": x}))(8.0) == 1 / (8 * math.log(2))
 
 
 def test_substitution_is_simultaneous():

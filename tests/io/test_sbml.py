@@ -4,15 +4,10 @@ import math
 import pickle
 
 import jax
-import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax.io._files import read_model_file
-from pdmpjax.io._formula import Name, call, evaluate
-from pdmpjax.io._sbml._conditions import level
 from tests import sbml_text as s
 from tests.support import KEY, assert_mean
 
@@ -94,11 +89,12 @@ def test_other_levels_read_the_same(tmp_path, version):
         s.species("X", 10, **CONCENTRATION),
         s.reaction("pair", {"X": 2}, {}, "k * X", local={"k": 3}),
         s.event("refill", "time >= 4", {"X": "50"}),
+        substanceUnits="item",
     )
     model = pj.io.read_sbml(s.saved(tmp_path, s.converted(text, *version)))
     assert first_rates(model) == [15]
     assert model.breakpoints().tolist() == [4]
-    assert [model.jump(0.0, None, {"X": 10.0}, i, KEY)[1]["X"] for i in (0, 1)] == [8, 100]
+    assert model.jump(0.0, *model.initial(KEY), 0, KEY)[1]["X"] == 8
 
 
 @pytest.mark.parametrize(
@@ -129,6 +125,8 @@ def test_mathml_has_its_value(read, formula, expected):
         ("-(B - A)", [5, 4]),
         ("piecewise(A - B, time < 1, A)", [5, 4]),
         ("A * (A - 1) * exp(-time) / 2", [10]),
+        ("(A / 2) * (A / 2 - 1 / 2) * (-2 + A / 2)", [2.5]),
+        ("(A^2 - A) / 2", [10]),
     ],
 )
 def test_a_reversible_law_is_split_on_request(read, law, rates):
@@ -137,6 +135,35 @@ def test_a_reversible_law_is_split_on_request(read, law, rates):
     assert first_rates(model) == pytest.approx(rates)
     slope = model.mean_field().flow(0.0, {"A": 5.0, "B": 4.0}, None)
     assert slope["B"] == pytest.approx(rates[0] - sum(rates[1:]))
+
+
+@pytest.mark.parametrize(
+    ("name", "split", "rates"),
+    [("split_dimer", True, [38, 0]), ("dimer_volume_reversible_flag", False, [38])],
+)
+def test_a_dimerisation_in_concentrations_is_one_direction(name, split, rates):
+    model = pj.io.read_sbml(s.FILES / f"{name}.xml", split_reversible=split)
+    assert first_rates(model) == pytest.approx(rates)
+
+
+def test_a_difference_within_a_term_stays_whole_and_is_called_a_guess():
+    with pytest.warns(UserWarning, match="split of R1 into two directions is a guess"):
+        model = pj.io.read_sbml(s.FILES / "split_saturating_sites.xml", split_reversible=True)
+    # The rates of a binomial count, whose variance is 2.5. Past N, the net rate is still right.
+    assert first_rates(pj.with_parameters(model, A=3)) == [7, 3]
+    assert first_rates(pj.with_parameters(model, A=12)) == [0, 14]
+
+
+@pytest.mark.parametrize("law", ["A * (1 - B / 9)", "2 * A - A * A / 9"])
+def test_a_law_that_may_not_be_a_net_rate_is_split_with_a_warning(read, law):
+    both_ways = s.reaction("swap", {"A": 1}, {"B": 1}, law, reversible=True)
+    with pytest.warns(UserWarning, match="guess"):
+        read(s.species("A", 5), s.species("B", 4), both_ways, split_reversible=True)
+
+
+def test_level_2_counts_in_moles_unless_it_says_otherwise():
+    with pytest.warns(UserWarning, match="`A` is measured in mole"):
+        pj.io.read_sbml(s.FILES / "default_mole.xml")
 
 
 def test_a_flow_may_be_reversible_and_fractional(read):
@@ -151,29 +178,6 @@ def test_comparisons_with_time_become_breakpoints(read):
     model = read(*DECAY, s.reaction("pulse", {}, {"X": 1}, law))
     assert sorted(model.breakpoints().tolist()) == [2, 19]
     assert sorted(pj.with_parameters(model, k=1).breakpoints().tolist()) == [2.5, 18]
-
-
-comparisons = st.builds(
-    lambda operator, terms: call(operator, *terms),
-    st.sampled_from(["lt", "leq", "gt", "geq", "eq"]),
-    st.lists(st.sampled_from([Name("a"), Name("<time>"), 1]), min_size=2, max_size=3),
-)
-conditions = st.recursive(
-    comparisons,
-    lambda inner: (
-        st.builds(call, st.just("not"), inner)
-        | st.builds(call, st.sampled_from(["and", "or", "xor"]), inner, inner)
-    ),
-    max_leaves=4,
-)
-
-
-@settings(derandomize=True, deadline=None, max_examples=40)
-@given(conditions)
-def test_a_level_has_the_sign_of_its_condition_even_at_ties(condition):
-    values = dict(zip(["a", "<time>"], np.mgrid[0:3, 0:3].astype(float), strict=True))
-    signs = np.sign(evaluate(level(condition), values))
-    assert np.all(signs == 2 * evaluate(condition, values) - 1)
 
 
 def test_rate_rules_flow_and_events_land_on_their_triggers(read):

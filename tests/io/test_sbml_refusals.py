@@ -26,8 +26,6 @@ def doubling(n):
 REFUSED = {
     "<algebraicRule>.*not supported": [s.rule("algebraic", None, "X - k")],
     "<constraint>.*not supported": [("Constraints", s.tag("constraint", s.math("X > 0")))],
-    "<delay> of <event> `e`": [s.event("e", "X < 1", {}, extra=s.tag("delay", s.math("1")))],
-    "<priority> of <event> `e`": [s.event("e", "X < 1", {}, extra=s.tag("priority", s.math("1")))],
     "<kineticLaw> of <reaction> `r`.*`delay`": [law(DELAY)],
     "<reaction> `r`.*fast": [law("k", fast=True)],
     "<reaction> `r`.*no <kineticLaw>": [law(None)],
@@ -69,11 +67,6 @@ REFUSED = {
     "<functionDefinition> `f14`.*terms": doubling(60),
     "<trigger> of <event> `e`.*equality": [s.event("e", "sin(time) == 1", {"X": "1"})],
     "`e` tests `p` for equality": [s.rule("rate", "p", "1"), s.event("e", "p == 2", {"X": "1"})],
-    "<event> `e`.*resizes `cell`": [
-        s.compartment("cell", 1, constant=False),
-        s.species("Y", 1, hasOnlySubstanceUnits=False),
-        s.event("e", "X < 1", {"cell": "2", "Y": "1"}),
-    ],
     "not valid SBML": [("Rules", "<magicRule/>")],
 }
 

@@ -154,6 +154,11 @@ def test_a_flow_reads_a_catalyst_as_continuous():
     assert model.flow(0.0, *model.initial(KEY)) == {"P": 1}
 
 
+def test_a_name_need_not_be_an_identifier_to_be_observed():
+    model = ReactionNetwork({"IL-6": 5, "Ca2+": 3}, [Reaction(({"IL-6": 1}, {"Ca2+": 1}), 1)])
+    assert model.observe(0.0, *model.initial(KEY)) == {"IL-6": 5, "Ca2+": 3}
+
+
 def test_a_network_prints_its_outline():
     outline = "observes=['X'], jumps=['X ->'], parameters={'k': 0.5},"
     assert " ".join(repr(DEATH).split()) == f"ReactionNetwork( {outline} )"

@@ -1,66 +1,115 @@
-"""Conditions in formulas: as levels for the engine to land on, and the times at which they turn."""
+"""The steps in formulas: comparisons, roundings and corners. The engine must land on each."""
 
 import itertools
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Collection
 
-from ...models._network._event import TIE
 from ...models._network._quantity import TIME
-from .._formula import Call, Formula, Name, call, names
-from ._math import calls_in
+from ...models._network._switch import Comparison, Floor, Switch
+from .._formula import Call, Formula, Name, Number, call, exactly, names
+from ._math import calls_in, function
 
-_OPPOSITE = {"gt": "leq", "geq": "lt", "lt": "geq", "leq": "gt"}
-_COMPARISONS = {*_OPPOSITE, "eq", "neq"}
-
-
-def level(condition: Formula, wanted: bool = True) -> Formula:
-    """Positive where the condition is as wanted, negative elsewhere, and smooth where it can be."""
-    match condition:
-        case Call("not", (inner,)):
-            return level(inner, not wanted)
-        case Call("and" | "or" as operator, parts) if parts:
-            fold = "min" if (operator == "and") == wanted else "max"
-            return call(fold, *(level(part, wanted) for part in parts))
-        case Call(operator, (a, b)) if operator in _OPPOSITE:
-            operator = operator if wanted else _OPPOSITE[operator]
-            gap = call("minus", a, b) if operator in ("gt", "geq") else call("minus", b, a)
-            # A count may rest on its threshold. Near zero, it would pin the `min` of an `and`
-            # there, and hide the instant at which another part turns.
-            tie = call("times", TIE if TIME in names(gap) else 1, call("eq", a, b))
-            return call("plus" if operator in ("geq", "leq") else "minus", gap, tie)
-        case Call(operator, terms) if operator in _OPPOSITE:
-            pairs = (call(operator, a, b) for a, b in itertools.pairwise(terms))
-            return level(call("and", *pairs), wanted)
-    sign = 1 if wanted else -1
-    return call("piecewise", sign, condition, -sign)
+_ORDERS = ("gt", "geq", "lt", "leq")
+# Each of these rises or falls all through any quarter of a turn.
+_PERIODIC = ("sin", "cos", "tan", "sec", "csc", "cot")
+_PARTIAL = ("power", "root", "sqrt", "ln", "log", "log10")
 
 
-def equated(condition: Formula, state: Collection[str]) -> frozenset[str]:
-    """The names that a condition tests for equality. Time may be, if it is at a breakpoint."""
-    found: set[str] = set()
-    for operator, a, b in _comparisons(condition):
-        if operator in ("eq", "neq"):
-            found |= names(a) | names(b)
-            is_timed = Name(TIME) in (a, b) and _time_of_equality(a, b, state) is not None
-            if TIME in names(a) | names(b) and not is_timed:
-                raise ValueError(
-                    "it tests a function of time for equality, an instant that would be missed. "
-                    "Use >= instead"
-                )
-    return frozenset(found)
+class Steps:
+    """Rewrites formulas so that they are smooth between switches and breakpoints.
+
+    Attributes:
+        switches: Each after those that it reads.
+        breakpoints: The times, in terms of parameters, at which a comparison with time turns.
+    """
+
+    def __init__(self, state: Collection[str]) -> None:
+        self.state = set(state)
+        self.switches: dict[Formula, Switch] = {}
+        self.breakpoints: dict[Formula, None] = {}
+
+    def in_rate(self, formula: Formula) -> Formula:
+        """A rate, which the engine never evaluates on the wrong side of a breakpoint."""
+        held = self._held(formula, hold_time=False)
+        if held == formula or not any(map(_may_be_undefined, calls_in(formula))):
+            return held
+        # A leg looks a little past a switch, where a root in the held branch may have no value.
+        return call("piecewise", held, call("eq", held, held), formula)
+
+    def in_trigger(self, condition: Formula) -> Formula:
+        """A condition that changes only at jumps, unless it tests what flows for equality."""
+        return self._held(condition, hold_time=True)
+
+    def _held(self, formula: Formula, hold_time: bool) -> Formula:
+        if not isinstance(formula, Call) or not self._changes(formula):
+            return formula
+        if (plain := _with_plain_steps(formula)) is not None:
+            return self._held(plain, hold_time)
+        operator, arguments = formula.operator, formula.arguments
+        if operator in (*_ORDERS, "eq", "neq"):
+            time = _time_of_equality(arguments[0], arguments[1], self.state)
+            if time is not None:
+                # Time multiplied by a parameter that is zero never gets there, and gives 0/0.
+                self.breakpoints[call("piecewise", time, call("eq", time, time), math.inf)] = None
+                if not hold_time:
+                    return formula
+            if time is not None and operator not in _ORDERS and Name(TIME) in arguments:
+                both = call("and", call("geq", *arguments), call("leq", *arguments))
+                return self._held(both if operator == "eq" else call("not", both), hold_time)
+        is_step = operator in (*_ORDERS, "floor")
+        held = call(operator, *(self._held(each, hold_time or is_step) for each in arguments))
+        return self._switch(held) if is_step else held
+
+    def _changes(self, formula: Formula) -> bool:
+        return any(name == TIME or name in self.state for name in names(formula))
+
+    def _switch(self, step: Call) -> Name:
+        if step not in self.switches:
+            # One leg could span whole periods, and find the comparison as it left it.
+            for part in calls_in(step):
+                if part.operator in _PERIODIC and self._changes(part):
+                    self._switch(call("floor", call("divide", part.arguments[0], math.pi / 2)))
+            name = f"<switch {len(self.switches)}>"
+            sides = [function(exactly(side)) for side in step.arguments]
+            if step.operator == "floor":
+                self.switches[step] = Floor(name, *sides)
+            else:
+                high, low = sides if step.operator in ("gt", "geq") else sides[::-1]
+                self.switches[step] = Comparison(name, high, low, step.operator in ("gt", "lt"))
+        return Name(self.switches[step].name)
 
 
-def turning_times(formula: Formula, state: Collection[str]) -> Iterator[Formula]:
-    """The times, in terms of parameters, at which a comparison that is linear in time turns."""
-    for _, a, b in _comparisons(formula):
-        if (time := _time_of_equality(a, b, state)) is not None:
-            # Time multiplied by a parameter that is zero never gets there, and gives 0/0.
-            yield call("piecewise", time, call("eq", time, time), float("inf"))
+def _with_plain_steps(formula: Call) -> Formula | None:
+    """The same value from floors and comparisons of two terms; None if it is that already."""
+    negative = lambda x: call("minus", x)
+    match formula.operator, formula.arguments:
+        case "ceiling", (x,):
+            return negative(call("floor", negative(x)))
+        case "quotient", (a, b):
+            ratio = call("divide", a, b)
+            is_positive = call("geq", ratio, 0)
+            return call("piecewise", call("floor", ratio), is_positive, call("ceiling", ratio))
+        case "rem", (a, b):
+            return call("minus", a, call("times", b, call("quotient", a, b)))
+        case "abs", (x,):
+            return call("piecewise", x, call("geq", x, 0), negative(x))
+        case "min" | "max" as operator, terms:
+            beats = "leq" if operator == "min" else "geq"
+            pieces = (
+                (term, call("and", *(call(beats, term, later) for later in terms[i + 1 :])))
+                for i, term in enumerate(terms[:-1])
+            )
+            return call("piecewise", *itertools.chain(*pieces), terms[-1])
+        case operator, terms if operator in (*_ORDERS, "eq") and len(terms) > 2:
+            return call("and", *(call(operator, a, b) for a, b in itertools.pairwise(terms)))
+    return None
 
 
-def _comparisons(formula: Formula) -> Iterator[tuple[str, Formula, Formula]]:
-    for part in calls_in(formula):
-        if part.operator in _COMPARISONS:
-            yield from ((part.operator, a, b) for a, b in itertools.pairwise(part.arguments))
+def _may_be_undefined(part: Call) -> bool:
+    match part:
+        case Call("power", (_, Number(exponent))):
+            return not float(exponent).is_integer()
+    return part.operator in _PARTIAL or part.operator.startswith("arc")
 
 
 def _time_of_equality(a: Formula, b: Formula, state: Collection[str]) -> Formula | None:

@@ -55,13 +55,6 @@ def _unsupported(model: Element) -> Iterator[tuple[Element, str]]:
             yield element, "a conversionFactor is not supported. Put it into the stoichiometries"
     for reaction in model.getListOfReactions():
         yield from _unsupported_in_reaction(reaction)
-    for event in model.getListOfEvents():
-        if event.isSetDelay():
-            yield event.getDelay(), "delays are not supported"
-        if event.isSetPriority():
-            yield event.getPriority(), "priorities are not supported. Order the events instead"
-        if not event.isSetTrigger():
-            yield event, "it has no <trigger>"
 
 
 def _unsupported_in_reaction(reaction: Element) -> Iterator[tuple[Element, str]]:

@@ -128,9 +128,8 @@ class _Evaluate:
         return evaluate(self.formula, values)
 
 
-def function(formula: Formula, equates: frozenset[str] = frozenset()) -> Function:
-    reads = tuple(sorted(names(formula)))
-    return Function(_Evaluate(formula), reads, equates=tuple(sorted(equates)))
+def function(formula: Formula) -> Function:
+    return Function(_Evaluate(formula), tuple(sorted(names(formula))))
 
 
 def calls_in(formula: Formula) -> Iterator[Call]:

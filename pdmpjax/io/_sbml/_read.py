@@ -2,15 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
+from typing import Any
 
 from ...models._network import ReactionNetwork
 from ...models._network._counts import check_start
 from ...models._network._quantity import Function, value
 from ...models._network._reaction import counted_species
-from .._formula import Formula, Number
+from ...models._network._switched import SwitchedNetwork
 from .._xml import read_xml
-from ._conditions import turning_times
+from ._conditions import Steps
 from ._document import parse
 from ._events import read_events
 from ._math import function
@@ -46,40 +47,52 @@ def read_sbml(
     text = read_xml(path)
     try:
         document = parse(text)
-        network = _network(document.getModel(), flow, split_reversible)
+        symbols = Symbols(document.getModel())
+        network = _network(document.getModel(), symbols, flow, split_reversible)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     _warn_of_units(network, path)
+    if symbols.guessed:
+        warnings.warn(
+            f"{path}: the split of {', '.join(symbols.guessed[:10])} into two directions is a "
+            "guess: the net rate is right, but the noise may not be. To be sure, write each "
+            "direction as a reaction of its own.",
+            stacklevel=2,
+        )
     return network
 
 
-def _network(model: Element, flow: bool | Collection[str], split: bool) -> ReactionNetwork:
-    symbols, flowing = Symbols(model), _flowing_reactions(model, flow)
+def _network(
+    model: Element, symbols: Symbols, flow: bool | Collection[str], split: bool
+) -> ReactionNetwork:
+    flowing = _flowing_reactions(model, flow)
+    steps = Steps(symbols.state.values())
     reactions = [
         reaction
         for each in model.getListOfReactions()
-        for reaction in read_reaction(each, symbols, flow=each.getId() in flowing, split=split)
+        for reaction in read_reaction(each, symbols, steps, each.getId() in flowing, split)
     ]
-    with about(model.getListOfEvents()):
-        events, triggers, hidden = read_events(model, symbols)
-    slopes = {symbols.state[name]: symbols.formula(r) for name, r in symbols.rate_rules.items()}
-    dynamics = [*symbols.laws.values(), *slopes.values(), *triggers]
+    events, slopes = read_events(model, symbols, steps), {}
+    for name, rule in symbols.rate_rules.items():
+        with about(rule):
+            slopes[symbols.state[name]] = function(steps.in_rate(symbols.formula(rule)))
     species, variables = _starts(symbols)
     observables = _observables(symbols)
     if not (species or variables or observables):
         raise ValueError("<model> has no species, and nothing in it changes.")
     _check_counts(symbols, species, counted_species(reactions, slopes))
-    return ReactionNetwork(
-        species,
-        reactions,
-        symbols.parameters,
-        events=events,
-        variables={**variables, **dict.fromkeys(hidden, function(Number(-1)))},
-        derivatives={name: function(slope) for name, slope in slopes.items()},
-        observables=observables,
-        breakpoints=_breakpoints(dynamics, set(symbols.state.values())),
-        units=declared_units(model),
-    )
+    parts: dict[str, Any] = {
+        "variables": variables,
+        "derivatives": slopes,
+        "observables": observables,
+        "observed": [n for n in (*species, *variables, *observables) if n in symbols.elements],
+        "breakpoints": list(map(function, steps.breakpoints)),
+        "units": declared_units(model),
+    }
+    if not (events or steps.switches):
+        return ReactionNetwork(species, reactions, symbols.parameters, **parts)
+    parts |= {"switches": list(steps.switches.values()), "events": events}
+    return SwitchedNetwork(species, reactions, symbols.parameters, **parts)
 
 
 def _flowing_reactions(model: Element, flow: bool | Collection[str]) -> set[str]:
@@ -123,11 +136,6 @@ def _observables(symbols: Symbols) -> dict[str, Function]:
                 formula = symbols.now(amount_of(name) if name in symbols.species else name)
             observables[name] = function(formula)
     return observables
-
-
-def _breakpoints(formulas: Iterable[Formula], state: set[str]) -> list[Function]:
-    times = dict.fromkeys(time for formula in formulas for time in turning_times(formula, state))
-    return list(map(function, times))
 
 
 def _warn_of_units(network: ReactionNetwork, path: str | os.PathLike[str]) -> None:

@@ -25,6 +25,7 @@ class Symbols:
         parameters: Every number that the user may set.
         state: For each id that reactions, rate rules or events change, its name in the network.
         laws: The rate of each reaction.
+        guessed: The reactions whose split into two directions is a guess.
     """
 
     def __init__(self, model: Element) -> None:
@@ -32,6 +33,7 @@ class Symbols:
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.math = MathReader(model)
         self.parameters: dict[str, float] = {}
+        self.guessed: list[str] = []
         rules = self._by_target(model.getListOfRules())
         self.rate_rules = {name: rule for name, rule in rules.items() if rule.isRate()}
         self.assignment_rules = {name: rule for name, rule in rules.items() if not rule.isRate()}

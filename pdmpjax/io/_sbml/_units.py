@@ -4,12 +4,13 @@ from ..._extras import require
 from ._refusals import Element
 
 COUNTS = ("item", "dimensionless")
+_DEFAULTS = {"substance": "mole", "time": "second"}
 
 
 def declared_units(model: Element) -> dict[str, str]:
     """The units that the file states for its species' amounts and for `time`."""
-    # Level 2 states a default by redefining a unit of a reserved name.
-    default = lambda name: name if model.getLevel() == 2 and model.getUnitDefinition(name) else ""
+    # Before Level 3 there are defaults, which a file may redefine under these names.
+    default = lambda name: name if model.getLevel() < 3 else ""
     substance = model.getSubstanceUnits() or default("substance")
     units = {"time": model.getTimeUnits() or default("time")}
     for species in model.getListOfSpecies():
@@ -20,7 +21,7 @@ def declared_units(model: Element) -> dict[str, str]:
 def _spelled(model: Element, unit: str) -> str:
     definition = model.getUnitDefinition(unit)
     if definition is None:
-        return unit
+        return _DEFAULTS.get(unit, unit) if model.getLevel() < 3 else unit
     return " ".join(map(_factor, definition.getListOfUnits()))
 
 

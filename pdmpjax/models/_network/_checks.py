@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ._event import Event
 from ._quantity import TIME, Function, Quantity
 
 if TYPE_CHECKING:
@@ -35,6 +34,7 @@ def check_names(network: "ReactionNetwork") -> None:
         if count > 1:
             raise ValueError(f"The network defines `{name}` twice: rename one.")
     _check_definitions(network, state)
+    _check_known("`observed`", network._observed, {*state, *network.observables}, "a value")
     for user, of in _of_parameters(network):
         _check_known(user, _reads(of), parameters, "a parameter")
     readable = {*state, *parameters, "t", TIME}
@@ -83,16 +83,6 @@ def _check_known(user: str, used: Iterable[str], known: Collection[str], kind: s
             if not name.isidentifier():
                 hint = " A string is a single name: write a formula as a function."
             raise ValueError(f"{user} uses `{name}`, which is not {kind} of the network.{hint}")
-
-
-def check_equalities(events: Iterable[Event], flowing: set[str]) -> None:
-    for event in events:
-        for name in event.when.equates if isinstance(event.when, Function) else ():
-            if name in flowing:
-                raise ValueError(
-                    f"Event `{event.name}` tests `{name}` for equality, but `{name}` flows, so the "
-                    "instant would be missed. Use >= or <= instead."
-                )
 
 
 def check_parts(given: tuple[Any, Any], expected: tuple[Any, Any]) -> None:

@@ -9,9 +9,6 @@ from jaxtyping import Array, Bool
 from ..._parameters import as_real
 from ._quantity import TIME, Function, Given, Quantity, Values, quantity, raw_value, value
 
-# The size of a level on its threshold: next to nothing, but with a sign even in float32.
-TIE = 1e-30
-
 
 class Event(eqx.Module):
     """A forced change in a `ReactionNetwork`. Give either `at` or `when`.
@@ -68,7 +65,7 @@ def level(event: Event, values: Values) -> Array:
         result = raw_value(event.when, values)
         gap = as_real(jnp.where(result, 1, -1) if result.dtype == bool else result)
     # Zero counts as true. Left at zero at the start, the engine would fire it on the way up.
-    return jnp.where(gap == 0, gap + TIE, gap)
+    return jnp.where(gap == 0, gap + jnp.finfo(gap.dtype).tiny, gap)
 
 
 def due_at_start(event: Event, values: Values) -> Bool[Array, ""]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._model import PDMP, Scalar
-from ..._parameters import as_real
+from ..._parameters import as_real, with_parameters
 from . import _checks, _counts
 from ._event import Event, assigned, due_at_start, level
 from ._quantity import TIME, Given, Quantity, number, quantity, value
@@ -37,6 +37,7 @@ class ReactionNetwork(PDMP):
         variables: The start of any other state, such as a volume. It may depend on parameters.
         derivatives: The time derivatives of variables or species, added to the reactions' flow.
         observables: Further values to observe.
+        observed: The names that results show. By default all species, variables and observables.
         breakpoints: The times at which a function of `t` is discontinuous.
         units: The units of observed names, and of `time`.
     """
@@ -63,6 +64,7 @@ class ReactionNetwork(PDMP):
         variables: Mapping[str, Given] | None = None,
         derivatives: Mapping[str, Given] | None = None,
         observables: Mapping[str, Given] | None = None,
+        observed: Sequence[str] | None = None,
         breakpoints: Sequence[Given] = (),
         units: Mapping[str, str] | None = None,
     ) -> None:
@@ -74,9 +76,8 @@ class ReactionNetwork(PDMP):
         self.derivatives = _checks.by_name("derivatives", derivatives, quantity)
         self.observables = _checks.by_name("observables", observables, quantity)
         self.break_times = tuple(quantity("breakpoints", time) for time in breakpoints)
-        # A name that no function could take as an argument is a file reader's own bookkeeping.
         names = [*self.species, *self.variables, *self.observables]
-        self._observed = tuple(name for name in names if name.isidentifier())
+        self._observed = tuple(names if observed is None else observed)
         self._units = tuple((units or {}).items())
         _checks.check_names(self)
         self._check_counts(self._starts(), whole=True)
@@ -84,7 +85,6 @@ class ReactionNetwork(PDMP):
     def __check_init__(self) -> None:
         # `with_parameters` may give a fraction, as a finite difference must. It is rounded.
         self._check_counts(self._starts(), whole=False)
-        _checks.check_equalities(self.events, self._flowing())
 
     def initial(self, key: PRNGKeyArray) -> tuple[Part, Part]:
         count_key, event_key = jax.random.split(key)
@@ -145,8 +145,7 @@ class ReactionNetwork(PDMP):
         # `tree_at` would do, but for a network without reactions, whose empty tuples look alike.
         limit = copy.copy(self)
         object.__setattr__(limit, "reactions", tuple(map(as_flow, self.reactions)))
-        limit.__check_init__()
-        return limit
+        return with_parameters(limit)  # which checks it
 
     def event_names(self) -> tuple[str, ...]:
         """What each value of `Solution.events.kind` means: the jump reactions, then the events."""

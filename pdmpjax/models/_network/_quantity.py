@@ -31,13 +31,11 @@ class Function(eqx.Module):
         call: The function.
         reads: The names that it needs.
         takes_all: Whether it has `**keywords`, and so gets every name.
-        equates: The names that it is known to test for equality, which a flow would step over.
     """
 
     call: Callable[..., Any] = eqx.field(converter=_as_pytree)
     reads: tuple[str, ...] = eqx.field(static=True)
     takes_all: bool = eqx.field(static=True, default=False)
-    equates: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 Given = ArrayLike | str | Callable[..., Any] | Function

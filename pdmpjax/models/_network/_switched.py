@@ -1,0 +1,221 @@
+"""A network whose steps are all known, as they are when its formulas come from a file."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._model import Scalar
+from ..._parameters import as_real
+from ._agenda import Agenda, Trigger, conditions, most_kept
+from ._event import Event
+from ._network import Part, ReactionNetwork
+from ._quantity import TIME, Function, Given
+from ._reaction import Reaction
+from ._switch import Gap, Switch, signed
+
+_AGENDA = "<agenda>"
+_TURN = "<turn>"  # the index of the event that is about to run, or -1
+_UPDATED = "<updated>"  # the time at which the switches were last set
+
+
+def kept(index: int) -> str:
+    """The name under which a running event reads a value that its trigger kept."""
+    return f"<kept {index}>"
+
+
+class Triggered(NamedTuple):
+    name: str
+    trigger: Trigger
+    assign: Mapping[str, Given]
+
+
+class SwitchedNetwork(ReactionNetwork):
+    """A reaction network with switches, and with events that wait on an agenda.
+
+    After the boundaries of the events come silent ones: those of the switches, and last the one
+    that gives a due event its turn. Every jump sets all the switches and then reads all the
+    triggers, so no trigger sees half of a change.
+    """
+
+    switches: tuple[Switch, ...]
+    triggers: tuple[Trigger, ...]
+    _bookkeeping: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        species: Mapping[str, Given],
+        reactions: Sequence[Reaction],
+        parameters: Mapping[str, float],
+        *,
+        switches: Sequence[Switch],
+        events: Sequence[Triggered],
+        variables: Mapping[str, Given],
+        **others: Any,
+    ) -> None:
+        self.switches, self.triggers = tuple(switches), tuple(each.trigger for each in events)
+        self._bookkeeping = (
+            *(_TURN, _UPDATED),
+            *map(kept, range(most_kept(self.triggers))),
+            *(switch.name for switch in switches),
+        )
+        super().__init__(
+            species,
+            reactions,
+            parameters,
+            events=[_on_its_turn(i, each) for i, each in enumerate(events)],
+            variables={**variables, **dict.fromkeys(self._bookkeeping, _MINUS_ONE)},
+            **others,
+        )
+
+    def __check_init__(self) -> None:
+        for event, trigger in zip(self.events, self.triggers, strict=True):
+            for name in sorted(self._flowing().intersection(trigger.condition.reads)):
+                raise ValueError(
+                    f"Event `{event.name}` tests `{name}` for equality, but `{name}` flows, so the "
+                    "instant would be missed. Use >= or <= instead."
+                )
+
+    def initial(self, key: PRNGKeyArray) -> tuple[Part, Part]:
+        t, (count_key, event_key) = as_real(0), jax.random.split(key)
+        x, y = super().initial(count_key)
+        x, y = self._updated(t, x, self._with_bookkeeping(y))
+        if not any(each.fire_at_start for each in self.triggers):
+            return x, y
+
+        # The engine fires nothing at the start, so run here what is due at time 0.
+        def run_next(i: Array, state: tuple[Part, dict]) -> tuple[Part, dict]:
+            turn_key, jump_key = jax.random.split(jax.random.fold_in(event_key, i))
+            x, y = state[0], self._with_turn_given(t, *state, jnp.asarray(True), turn_key)
+            turn = jnp.where(y[_TURN] < 0, len(self.events), y[_TURN]).astype(jnp.int32)
+            return self._after(t, x, y, len(self._jumps()) + turn, jump_key)
+
+        x, y = jax.lax.fori_loop(0, 4 * len(self.events), run_next, (x, y))
+        # Events that are still setting each other off fail the path.
+        return x, y | {_TURN: jnp.where(jnp.any(y[_AGENDA].due <= t), jnp.nan, y[_TURN])}
+
+    def complete_start(self, t: Scalar, x: Part, y: Part) -> tuple[Part, Part]:
+        full = self._with_switches_set(t, x, self._with_bookkeeping(y))
+        if self.triggers:
+            agenda: Agenda = full[_AGENDA]
+            # Only a level that starts below zero can fire.
+            soon = t + jnp.maximum(jnp.abs(t) * jnp.finfo(t.dtype).eps, jnp.finfo(t.dtype).tiny)
+            holds = conditions(self.triggers, self._named(t, x, full))
+            full[_AGENDA] = agenda._replace(holds=holds, due=jnp.maximum(agenda.due, soon))
+        return x, full
+
+    def check_initial(self, x: Any, y: Any) -> None:
+        if y is None or isinstance(y, dict):
+            y = _without_agenda(self._with_bookkeeping(y))
+        super().check_initial(x, y)
+
+    def jump(
+        self, t: Scalar, x: Part, y: Part, event: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Part, Part]:
+        y = self._with_bookkeeping(y)
+        if self.triggers:
+            last = len(self.event_names()) + self.silent_boundaries() - 1
+            y = self._with_turn_given(t, x, y, event == last, key)
+        return self._after(t, x, y, event, key)
+
+    def boundaries(self, t: Scalar, x: Part, y: Part) -> Float[Array, " boundaries"]:
+        assert y is not None
+        values = self._named(t, x, y)
+        # Compiled twice, a comparison may round both ways. Its switch then turns a moment later.
+        has_moved_on = t != y[_UPDATED]
+        gaps = [gap for switch in self._moving_switches() for gap in switch.gaps(values)]
+        gaps = [(size, crossed & has_moved_on) for size, crossed in gaps]
+        if self.triggers:
+            gaps.append(_gap_to_turn(t, y))
+        silent = [signed(*gap)[None] for gap in gaps]
+        return jnp.concatenate([super().boundaries(t, x, _without_agenda(y)), *silent])
+
+    def silent_boundaries(self) -> int:
+        return sum(switch.n_gaps for switch in self._moving_switches()) + bool(self.triggers)
+
+    def flow(self, t: Scalar, x: Part, y: Part) -> Part:
+        return super().flow(t, x, _without_agenda(y))
+
+    def rates(self, t: Scalar, x: Part, y: Part) -> Float[Array, " events"]:
+        return super().rates(t, x, _without_agenda(y))
+
+    def observe(self, t: Scalar, x: Part, y: Part) -> dict[str, Array]:
+        return super().observe(t, x, _without_agenda(y))
+
+    def _moving_switches(self) -> list[Switch]:
+        moving = {TIME, *self._flowing()}
+        return [switch for switch in self.switches if not moving.isdisjoint(switch.reads)]
+
+    def _named(self, t: Scalar, x: Part, y: Part) -> dict[str, Array]:
+        return self._values(t, x, _without_agenda(y))
+
+    def _with_bookkeeping(self, y: Part) -> dict[str, Any]:
+        blank: dict[str, Any] = dict.fromkeys(self._bookkeeping, as_real(-1))
+        if self.triggers:
+            blank[_AGENDA] = Agenda.empty(self.triggers)
+        return blank | (y or {})
+
+    def _after(
+        self, t: Scalar, x: Part, y: dict, event: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[Part, dict]:
+        x, changed = super().jump(t, x, _without_agenda(y), event, key)
+        return self._updated(t, x, y | (changed or {}))
+
+    def _updated(self, t: Scalar, x: Part, y: dict) -> tuple[Part, dict]:
+        y = self._with_switches_set(t, x, y)
+        if self.triggers:
+            y[_AGENDA] = agenda = y[_AGENDA].updated(self.triggers, self._named(t, x, y))
+            y[_TURN] = jnp.where(agenda.overflowed, jnp.nan, y[_TURN])
+        return x, y
+
+    def _with_switches_set(self, t: Scalar, x: Part, y: dict) -> dict:
+        values, y = self._named(t, x, y), y | {_UPDATED: as_real(t)}
+        for switch in self.switches:
+            y[switch.name] = values[switch.name] = switch.current(values)
+        return y
+
+    def _with_turn_given(
+        self, t: Scalar, x: Part, y: dict, wanted: Array, key: PRNGKeyArray
+    ) -> dict:
+        """Take the first of the due events from the agenda, with the values that it kept."""
+        agenda: Agenda = y[_AGENDA]
+        place = wanted & agenda.first_place(self.triggers, self._named(t, x, y), key)
+        taken = lambda column: jnp.sum(jnp.where(place, column, 0))
+        new = {kept(i): taken(column) for i, column in enumerate(agenda.kept.T)}
+        new[_TURN] = as_real(taken(agenda.event))
+        new = {name: jnp.where(place.any(), number, y[name]) for name, number in new.items()}
+        return y | new | {_AGENDA: agenda._replace(due=jnp.where(place, jnp.inf, agenda.due))}
+
+
+def _without_agenda(y: Part) -> Part:
+    return y and {name: entry for name, entry in y.items() if name != _AGENDA}
+
+
+def _gap_to_turn(t: Scalar, y: dict) -> Gap:
+    first = jnp.min(y[_AGENDA].due)
+    return t - first, (t >= first) & (y[_TURN] < 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _IsTurn:
+    index: int
+
+    def __call__(self, /, **values: Array) -> Array:
+        return values[_TURN] == self.index
+
+
+def _minus_one() -> float:
+    return -1.0
+
+
+# A function, since a number would be listed among the model's parameters.
+_MINUS_ONE = Function(_minus_one, ())
+
+
+def _on_its_turn(index: int, event: Triggered) -> Event:
+    when = Function(_IsTurn(index), (_TURN,))
+    return Event(when=when, assign={**event.assign, _TURN: _MINUS_ONE}, name=event.name)
