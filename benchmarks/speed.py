@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import pdmpjax as pj
-from pdmpjax._engine.compiling import compiler_options
+from pdmpjax._compile.kernels import compiler_options
 
 from . import harness
 from .baselines import AsPrinted, diffrax_voltages

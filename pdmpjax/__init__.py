@@ -2,8 +2,6 @@
 
 from . import io, models, plot, stats
 from ._engine.clocks import Direct, FirstReaction, NextReaction
-from ._ensemble.driver import ensemble
-from ._ensemble.sweep import sweep
 from ._estimate import Estimate
 from ._gradients.difference import CoupledDifference
 from ._gradients.expectation import expectation
@@ -22,8 +20,9 @@ from ._methods import (
 )
 from ._model import PDMP
 from ._parameters import parameters, with_parameters
+from ._run.simulate import ensemble, simulate
+from ._run.sweep import sweep
 from ._save import Crossings, SaveAt
-from ._simulate import simulate
 from ._solution import Solution
 from ._status import SimulationError, Status, StoppedBy
 

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._model import PDMP, Scalar
-
 
 class Observed(eqx.Module):
     """Each name is read from a leaf of `(x, y)`, or else from the values derived from it."""
@@ -34,15 +32,10 @@ def named_leaves(values: PyTree) -> dict[str, Any]:
     }
 
 
-def observe(model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> tuple[dict[str, int | None], dict]:
-    """For each name, the leaf of `(x, y)` that it is, if any; and the values of the others."""
-    values = model.observe(t, x, y)
-    if not isinstance(values, dict):
-        raise TypeError(
-            f"{type(model).__name__}.observe must return a dict of named values, "
-            f"not a {type(values).__name__}."
-        )
+def name_values(values: dict, state: tuple[PyTree, PyTree], units: dict[str, str]) -> Observed:
+    """What is observed at one state, as `at_end`."""
     values = named_leaves(values)
-    positions = {id(leaf): i for i, leaf in enumerate(jax.tree.leaves((x, y)))}
+    positions = {id(leaf): i for i, leaf in enumerate(jax.tree.leaves(state))}
     leaf_of = {name: positions.get(id(value)) for name, value in values.items()}
-    return leaf_of, {name: jnp.asarray(values[name]) for name in values if leaf_of[name] is None}
+    derived = {name: jnp.asarray(values[name]) for name in values if leaf_of[name] is None}
+    return Observed(tuple(leaf_of.items()), tuple(units.items()), derived, {}, None)

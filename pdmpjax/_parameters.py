@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import difflib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -35,6 +35,25 @@ def traced(tree: Tree) -> Tree:
         return np.asarray(leaf, float_dtype()) if _is_real(tree, path, leaf) else leaf
 
     return jax.tree.map_with_path(convert, tree)
+
+
+def split_numbers(model: Tree) -> tuple[dict[str, Array], Callable[[dict[str, Array]], Tree]]:
+    """The arrays of `traced(model)` by name, and a function that puts others in their place."""
+    leaves, structure = jax.tree.flatten_with_path(traced(model))
+    numbers, names = {}, []
+    for path, leaf in leaves:
+        name = _dotted(path)
+        while name in numbers:  # a dict's key may hold dots of its own
+            name += "'"
+        names.append(name)
+        numbers |= {name: leaf} if eqx.is_array(leaf) else {}
+    rest = [None if eqx.is_array(leaf) else leaf for _, leaf in leaves]
+
+    def rebuilt(numbers: dict[str, Array]) -> Tree:
+        pairs = zip(names, rest, strict=True)
+        return structure.unflatten([numbers[name] if it is None else it for name, it in pairs])
+
+    return numbers, rebuilt
 
 
 def parameters(model: PyTree) -> dict[str, Any]:
@@ -68,25 +87,41 @@ def with_parameters(model: Tree, /, **values: Any) -> Tree:
     return changed
 
 
+def whole_numbers(model: PyTree) -> frozenset[str]:
+    """The parameters that are integers, or are annotated as such."""
+    return frozenset(
+        _dotted(path)
+        for path, leaf in jax.tree.leaves_with_path(traced(model))
+        if isinstance(leaf, int)
+        or (is_traced(leaf) and annotation(model, path) in ("int", str(int)))
+    )
+
+
 def full_name(model: PyTree, name: str) -> str:
     """The one parameter that `name` means."""
-    known = list(parameters(model))
+    return name_among(last_keys(model), name, type(model).__name__)
+
+
+def last_keys(model: PyTree) -> dict[str, str]:
+    """For each parameter, the last key of its path."""
+    known, paths = parameters(model), (path for path, _ in jax.tree.leaves_with_path(model))
+    return {name: _dotted(path[-1:]) for path in paths if (name := _dotted(path)) in known}
+
+
+def name_among(known: dict[str, str], name: str, owner: str) -> str:
     if name in known:
         return name
     matches = [full for full in known if full.endswith("." + name)]
     # A dict's key may hold dots of its own. A whole key is a better match than the end of one.
-    paths = [path for path, _ in jax.tree.leaves_with_path(model) if _dotted(path) in matches]
-    matches = [_dotted(path) for path in paths if _dotted(path[-1:]) == name] or matches
+    matches = [full for full in matches if known[full] == name] or matches
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise ValueError(f"The parameter name `{name}` is ambiguous: use {' or '.join(matches)}.")
     close = difflib.get_close_matches(name, [full.rsplit(".", 1)[-1] for full in known], n=1)
     hint = f" Did you mean `{close[0]}`?" if close else ""
-    listed = ", ".join(known[:40]) + (", ..." if len(known) > 40 else "")
-    raise ValueError(
-        f"{type(model).__name__} has no parameter `{name}`.{hint} It has: {listed or 'none'}."
-    )
+    listed = ", ".join(list(known)[:40]) + (", ..." if len(known) > 40 else "")
+    raise ValueError(f"{owner} has no parameter `{name}`.{hint} It has: {listed or 'none'}.")
 
 
 class HoldsCopies(eqx.Module):

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._checks import is_traced
 from ._observed import Observed, named_leaves
-from ._status import Outcome, SimulationError, Status, StoppedBy, describe
+from ._status import Status, StoppedBy
+from ._xarray import to_dataset
 
 if TYPE_CHECKING:
     import xarray
@@ -124,8 +125,6 @@ class Solution(eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """The observed values over `(path, time)`, with their units and each path's status."""
-        from ._xarray import to_dataset
-
         return to_dataset(self)
 
     def __getitem__(self, paths: Any) -> "Solution":
@@ -147,22 +146,6 @@ class Solution(eqx.Module):
         if not isinstance(self.t, jax.Array | np.ndarray) or is_traced(self.t):
             return f"Solution(t={self.t!r}, ...)"
         return f"Solution({', '.join(_summary(self))})"
-
-
-def raise_if_failed(paths: Solution) -> None:
-    """Raise for the first failed path."""
-    failed = np.flatnonzero(np.asarray(paths.status) != Status.OK)
-    if failed.size == 0:
-        return
-    first = lambda leaf: np.ravel(leaf)[failed[0]].item()
-    diagnosis = jax.tree.map(first, paths._diagnosis)
-    where = f" at t={first(paths.t):.6g}"
-    if np.ndim(paths.t):
-        where += f" on path {failed[0]} ({failed.size} of {paths.t.size} paths failed)"
-    what = None
-    if diagnosis.outcome == Outcome.NEGATIVE_RATE and diagnosis.lowest_rate < 0:
-        what = f"rate {diagnosis.lowest_event} was {diagnosis.lowest_rate:.3g}"
-    raise SimulationError(describe(diagnosis.outcome, where=where, what=what))
 
 
 def _summary(solution: Solution) -> list[str]:

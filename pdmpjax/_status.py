@@ -1,6 +1,7 @@
 """How a path ends, and what to tell the user when it fails."""
 
 import enum
+from typing import NamedTuple
 
 
 class SimulationError(RuntimeError):
@@ -55,110 +56,110 @@ STOPS = {
 
 _STIFF_ROUTE = "`method=DiffraxReference(solver=diffrax.Kvaerno5())`"
 
-# For each failure: its status, what happened, and the cure.
-FAILURES: dict[int, tuple[Status, str, str]] = {
-    Outcome.MAX_STEPS: (
+
+class Failure(NamedTuple):
+    status: Status
+    what: str
+    cure: str
+
+
+FAILURES = {
+    Outcome.MAX_STEPS: Failure(
         Status.MAX_STEPS,
         "`max_steps` was reached",
         "If the path is simply long, raise `max_steps`. Otherwise look for rates that explode, "
         f"a stopping rule that is never met, or a stiff flow, which needs {_STIFF_ROUTE}",
     ),
-    Outcome.NEGATIVE_RATE: (
+    Outcome.NEGATIVE_RATE: Failure(
         Status.NEGATIVE_RATE,
         "a rate was negative",
         "Rates must not be negative: clip them in `rates`",
     ),
-    Outcome.EVENTS_FULL: (
+    Outcome.EVENTS_FULL: Failure(
         Status.EVENTS_FULL,
         "there was no room left for events",
         "Raise `SaveAt(events=...)`, or save on a grid with `SaveAt(ts=...)`",
     ),
-    Outcome.CROSSINGS_FULL: (
+    Outcome.CROSSINGS_FULL: Failure(
         Status.CROSSINGS_FULL,
         "there was no room left for crossings",
         "Raise `Crossings(room=...)`, or lower `rearm` if jitter is being counted",
     ),
-    Outcome.ZERO_RATE: (
+    Outcome.ZERO_RATE: Failure(
         Status.ZERO_RATE,
         "the method needs a positive total rate, and found none",
         "Use `method=Adaptive()`, which crosses stretches of zero rate",
     ),
-    Outcome.TOO_COARSE: (
+    Outcome.TOO_COARSE: Failure(
         Status.TOO_COARSE,
         "the fixed step was too coarse: its error estimate passed `error_limit`",
         "Raise the number of steps L (`steps`), lower `max_step` or `dt`, or use `Adaptive`. "
         "`error_limit=None` lifts the limit",
     ),
-    Outcome.STEP_COLLAPSED: (
+    Outcome.STEP_COLLAPSED: Failure(
         Status.STEP_COLLAPSED,
         "the step size collapsed",
         f"Check whether the solution blows up there. If the flow is stiff, use {_STIFF_ROUTE}",
     ),
-    Outcome.BOUND_VIOLATED: (
+    Outcome.BOUND_VIOLATED: Failure(
         Status.BOUND_VIOLATED,
         "the total rate was not covered by a finite `bound`",
         "Raise `bound`, shorten `window`, or use `Adaptive`, which needs no bound",
     ),
-    Outcome.ENDLESS_BOUNDARY: (
+    Outcome.ENDLESS_BOUNDARY: Failure(
         Status.ENDLESS_BOUNDARY,
         "a boundary fired again and again while time stood still",
         "Make its jump move the state away from the boundary, or stop the flow there",
     ),
-    Outcome.NEVER_ENDS: (
+    Outcome.NEVER_ENDS: Failure(
         Status.NEVER_ENDS,
         "the path ran on without meeting its stopping rule",
         "It may have been absorbed, or its rates have faded: pass `t1` as well",
     ),
-    Outcome.WRONG_TOTAL_RATE: (
+    Outcome.WRONG_TOTAL_RATE: Failure(
         Status.WRONG_TOTAL_RATE,
         "`total_rate` differed from the sum of `rates`",
         "Correct the model's `total_rate`, or remove it",
     ),
-    Outcome.BAD_INPUT: (
+    Outcome.BAD_INPUT: Failure(
         Status.BAD_INPUT,
         "a traced argument was out of range",
         "Check that t0 <= t1, that `ts` is sorted and between them, that breakpoints are not NaN, "
         "and that counts, steps and tolerances are positive",
     ),
-    Outcome.BAD_START: (
+    Outcome.BAD_START: Failure(
         Status.NOT_FINITE,
         "the initial state was not finite",
         "Check `initial` and the parameters that it uses",
     ),
-    Outcome.BAD_FLOW: (
+    Outcome.BAD_FLOW: Failure(
         Status.NOT_FINITE,
         "the flow was not finite",
         "Check `flow` for overflow, 0/0, or a root or logarithm of a negative number",
     ),
-    Outcome.BAD_RATES: (
+    Outcome.BAD_RATES: Failure(
         Status.NOT_FINITE,
         "the rates were not finite",
         "Check `rates` for overflow, 0/0, or a root or logarithm of a negative number",
     ),
-    Outcome.BAD_STEP: (
+    Outcome.BAD_STEP: Failure(
         Status.NOT_FINITE,
         "the flow or the rates were not finite in the step that began",
         "The step may be too coarse. If not, `method=Adaptive()` finds the place and the culprit",
     ),
-    Outcome.BAD_JUMP: (
+    Outcome.BAD_JUMP: Failure(
         Status.NOT_FINITE,
         "the jump returned a state that was not finite",
         "Check `jump`",
     ),
-    Outcome.BAD_LEVEL: (
+    Outcome.BAD_LEVEL: Failure(
         Status.NOT_FINITE,
         "a boundary, `until` or the function of `Crossings` was NaN",
         "Make it a number in every state that the path can reach",
     ),
-    Outcome.BAD_INTEGRAND: (
+    Outcome.BAD_INTEGRAND: Failure(
         Status.NOT_FINITE,
         "the function in `SaveAt(integrals=...)` was not finite",
         "Make it finite in every state that the path can reach",
     ),
 }
-
-
-def describe(outcome: int, *, where: str = "", what: str | None = None) -> str:
-    """The message for a failure: what happened, where, and what to do."""
-    _, general, cure = FAILURES[outcome]
-    return f"{what or general}{where}. {cure}. To carry on, pass throw=False and read `status`."

@@ -8,11 +8,13 @@ import numpy as np
 
 from ._extras import require
 from ._observed import named_leaves
-from ._solution import Solution
 from ._status import Status, StoppedBy
 
 if TYPE_CHECKING:
     import xarray
+
+# A `Solution`, whose module imports this one.
+Paths = Any
 
 # Kept free even when unused, so that a name means the same in every run.
 _RESERVED = {
@@ -31,7 +33,7 @@ class Variable(NamedTuple):
         return self.values.shape
 
 
-def to_dataset(solution: Solution) -> "xarray.Dataset":
+def to_dataset(solution: Paths) -> "xarray.Dataset":
     xarray = require("xarray", extra="store")
     variables, observed = flatten(solution)
     paths = np.arange(variables["status"].values.shape[-1])
@@ -42,7 +44,7 @@ def to_dataset(solution: Solution) -> "xarray.Dataset":
     )
 
 
-def flatten(solution: Solution) -> tuple[dict[str, Variable], list[str]]:
+def flatten(solution: Paths) -> tuple[dict[str, Variable], list[str]]:
     """Every variable by name, and the names of those that were observed over time.
 
     A single path gets a `path` axis of length one. Axes in front of it, from nested `vmap`s, are
@@ -60,7 +62,7 @@ def flatten(solution: Solution) -> tuple[dict[str, Variable], list[str]]:
 
 
 class _Table:
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Paths) -> None:
         self.solution = solution
         self.variables: dict[str, Variable] = {}
         self.sizes: dict[str, int] = {}

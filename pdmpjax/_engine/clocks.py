@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._model import PDMP, Scalar
-from . import calls
+from .._model import Scalar
+from . import trees
 from .draws import CHOICE, JUMP, STRIDE, WAIT, Draws
+from .equations import Equations
 from .trees import Flag
 
 # One number for all events together, or one for each event.
@@ -30,7 +31,7 @@ class Clock(eqx.Module):
     """A rule for drawing jumps. Its state is a budget of cumulative rate and a count of draws."""
 
     @abc.abstractmethod
-    def intensity(self, model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> Hazard:
+    def intensity(self, model: Equations, t: Scalar, x: PyTree, y: PyTree) -> Hazard:
         """How fast the budget is spent."""
 
     @abc.abstractmethod
@@ -61,8 +62,8 @@ class Direct(Clock):
     The random numbers of the k-th random jump depend only on the key and k.
     """
 
-    def intensity(self, model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> Hazard:
-        return calls.total_rate(model, t, x, y)
+    def intensity(self, model: Equations, t: Scalar, x: PyTree, y: PyTree) -> Hazard:
+        return model.total_rate(t, x, y)
 
     def first_count(self, n_rates: int) -> Int[Array, ""]:
         return jnp.int32(0)
@@ -79,8 +80,8 @@ class Direct(Clock):
 class FirstReaction(Clock):
     """Every event draws its own wait after each jump, and the first to run out fires."""
 
-    def intensity(self, model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> Hazard:
-        rates = calls.rates(model, t, x, y)
+    def intensity(self, model: Equations, t: Scalar, x: PyTree, y: PyTree) -> Hazard:
+        rates = model.rates(t, x, y)
         return rates if len(rates) else jnp.zeros(1)  # a model without events never rings
 
     def first_count(self, n_rates: int) -> Int[Array, "*events"]:
@@ -125,7 +126,7 @@ def _choose(uniform: Scalar, rates: Float[Array, " events"], ceiling: Scalar | N
     """An event with probability rate / ceiling, never one whose rate is zero."""
     if len(rates) == 0:
         return Ring(jnp.int32(0), False)
-    if len(rates) <= calls.FEW_RATES:
+    if len(rates) <= trees.FEW_RATES:
         *partial_sums, total = itertools.accumulate(rates)
         threshold = uniform * (total if ceiling is None else ceiling)
         event = sum((threshold >= partial for partial in partial_sums), jnp.zeros((), jnp.int32))

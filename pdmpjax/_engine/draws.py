@@ -9,12 +9,13 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._compile.fusion import computed_once
 from .._parameters import float_dtype
-from .fusion import shared
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -24,6 +25,26 @@ STRIDE = 4
 
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))  # its bits
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def key_shape() -> jax.ShapeDtypeStruct:
+    """That of the keys that a model is given."""
+    return jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+
+
+def path_key(key: PRNGKeyArray, number: Array) -> PRNGKeyArray:
+    fold_in = jax.random.fold_in
+    if "unsafe_rbg" in str(jax.random.key_impl(key)):
+        fold_in = jax.custom_batching.sequential_vmap(fold_in)
+    return fold_in(key, number)
+
+
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Under `vmap`, what an `rbg` key draws depends on its neighbours."""
+    if key.dtype == key_shape().dtype:
+        return key
+    first = jax.random.key(0, impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), first)
 
 
 class Draws(NamedTuple):
@@ -59,7 +80,7 @@ def log(value: Float[Array, "..."]) -> Float[Array, "..."]:
     if value.dtype != jnp.float64:
         return jnp.log(value)
     # Split it into 2^k m, with m between √½ and √2.
-    bits = jax.lax.bitcast_convert_type(shared(value), jnp.int64) - _ROOT_HALF
+    bits = jax.lax.bitcast_convert_type(computed_once(value), jnp.int64) - _ROOT_HALF
     k = (bits >> 52).astype(jnp.int32)
     m = jax.lax.bitcast_convert_type((bits & (2**52 - 1)) + _ROOT_HALF, jnp.float64)
     # log m = 2 artanh s, whose series is spent after ten terms.

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._observed import Observed, observe
+from .._observed import Observed
 from .._solution import CrossingTimes, Diagnosis, Events, Solution
 from .._status import FAILURES, STOPS, Outcome, Status, StoppedBy
-from . import calls
 from .problem import Problem, State
 from .record import PathState, Record, grid_row
 from .rows import blanked, where_rows
@@ -27,14 +26,16 @@ def finish(problem: Problem, state: State) -> Solution:
     events = _events(record, state.n_events)
     watch = state.watch
     n_random = state.n_events - (0 if watch is None else watch.n_forced - watch.n_silent)
-    rates = calls.rates(problem.model, schedule.within_piece(here[0], state.stops), *here[1:])
+    rates = problem.model.rates(schedule.within_piece(here[0], state.stops), *here[1:])
     return Solution(
         t0=jnp.asarray(problem.t0.high),
         t=here[0],
         x=state.x,
         y=state.y,
         stopped_by=_look_up(state.outcome, STOPS, StoppedBy.FAILURE),
-        status=_look_up(state.outcome, {code: FAILURES[code][0] for code in FAILURES}, Status.OK),
+        status=_look_up(
+            state.outcome, {code: FAILURES[code].status for code in FAILURES}, Status.OK
+        ),
         n_events=state.n_events,
         n_steps=state.n_steps,
         ts=None,
@@ -80,20 +81,14 @@ def _observed(problem: Problem, here: PathState, events: Events, grid: tuple) ->
     def derived(used: Bool[Array, " rows"], *rows: PyTree) -> dict[str, Array]:
         # Blank rows are replaced first, so that no NaN reaches `observe` or a derivative.
         rows = where_rows(used, rows, here)
-        return blanked(used, jax.vmap(lambda *row: observe(problem.model, *row)[1])(*rows))
+        return blanked(used, jax.vmap(lambda *row: problem.model.observe(*row).at_end)(*rows))
 
     xs, ys, reached = grid
     at_ts = None
     if problem.ts is not None and problem.saveat.fn is None:
         at_ts = derived(reached, jnp.asarray(problem.ts.high), xs, ys)
-    leaf_of, at_end = observe(problem.model, *here)
-    return Observed(
-        leaf_of=tuple(leaf_of.items()),
-        units=tuple(problem.model.units().items()),
-        at_end=at_end,
-        at_events=derived(events.kind >= 0, events.t, events.x, events.y),
-        at_ts=at_ts,
-    )
+    at_events = derived(events.kind >= 0, events.t, events.x, events.y)
+    return dataclasses.replace(problem.model.observe(*here), at_events=at_events, at_ts=at_ts)
 
 
 def _diagnosis(outcome: Int[Array, ""], rates: Array) -> Diagnosis:

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .._compile.fusion import computed_once
 from .._status import Outcome
-from . import calls, levels
+from . import levels
 from .draws import FORCED_JUMP
-from .fusion import shared
 from .moves import Attempt, take_in_levels
 from .problem import State
 from .segment import Segment
@@ -16,7 +16,7 @@ from .trees import Flag, any_leaf, first_outcome, not_finite, select
 
 def jump_if_due(segment: Segment, attempt: Attempt, state: State) -> State:
     problem, watch = segment.problem, state.watch
-    rings = shared(attempt.verdict.at_jump & state.running)
+    rings = computed_once(attempt.verdict.at_jump & state.running)
     odds = problem.method.odds(state.memory, attempt.rates)
     event, real = problem.clock.ring(state.draws, state.n_draws, attempt.verdict.aim, *odds)
     draw = problem.clock.jump_draw(state.n_draws, event)
@@ -26,9 +26,9 @@ def jump_if_due(segment: Segment, attempt: Attempt, state: State) -> State:
     if watch is not None and forced is not False:
         event = select(forced, len(attempt.rates) + watch.next_boundary, event)
         draw = select(forced, (FORCED_JUMP, watch.n_forced), draw)
-    jumps, event = shared(((rings & real) | forced, event))
+    jumps, event = computed_once(((rings & real) | forced, event))
     counts = jumps
-    if watch is not None and (n_silent := problem.model.silent_boundaries()):
+    if watch is not None and (n_silent := problem.model.n_silent):
         counts &= event < len(attempt.rates) + len(watch.pending) - n_silent
         state = state._replace(watch=watch._replace(n_silent=watch.n_silent + (jumps & ~counts)))
     state = _jump(segment, state, jumps, counts, event, state.draws.key(*draw))
@@ -61,7 +61,7 @@ def _jump(
     key: PRNGKeyArray,
 ) -> State:
     t, old_x, old_y = segment.schedule.within_span(state.t.high), state.x, state.y
-    x, y = select(jumps, calls.jump(segment.model, t, old_x, old_y, event, key), (old_x, old_y))
+    x, y = select(jumps, segment.model.jump(t, old_x, old_y, event, key), (old_x, old_y))
     residue = state.residue
     if residue is not None:
         keep = lambda rest, new, old: rest if new is old else jnp.where(new == old, rest, 0)

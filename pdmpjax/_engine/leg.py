@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from .._compile.fusion import computed_once, without_repeats
 from .._model import Scalar
 from .._status import Outcome
 from . import runge_kutta
 from .clocks import Aim, Hazard, pick
-from .fusion import shared, without_repeats
 from .runge_kutta import Tableau
 from .trees import (
     Flag,
@@ -99,7 +99,7 @@ def integrate(
     else:
         progress = jax.lax.fori_loop(0, leg.most_steps, without_repeats(one_step), progress)
     end = _land(progress.point, start, leg)
-    end = end._replace(t=shared(end.t))
+    end = end._replace(t=computed_once(end.t))
     return Trial(end, progress.error, fault_in(end, leg.in_rate), leg.steps, progress.stalled)
 
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .._model import Scalar
 from .._status import Outcome
-from . import calls
 from .search import Levels, Search
 from .trees import Code, Flag, first_outcome, select
 
@@ -52,12 +51,11 @@ class Reading(NamedTuple):
 
 
 def read(problem: "Problem", t: Scalar, x: PyTree, y: PyTree) -> Levels:
-    parts = [calls.boundaries(problem.model, t, x, y)]
+    parts = [problem.model.boundaries(t, x, y)]
     if problem.until is not None:
-        parts.append(calls.level(calls.scalar(problem.until(t, x, y), "`until`"))[None])
+        parts.append(jnp.atleast_1d(problem.until(t, x, y)))
     if (crossings := problem.saveat.crossings) is not None:
-        value = calls.scalar(crossings.fn(t, x, y), "The function of `Crossings`")
-        parts.append((calls.level(value) - crossings.threshold)[None])
+        parts.append(jnp.atleast_1d(crossings.fn(t, x, y) - crossings.threshold))
     return jnp.concatenate(parts)
 
 
@@ -142,9 +140,9 @@ def _hover(
     """
     t, x, y = state
     value, slope = jax.jvp(
-        lambda t, x: calls.boundaries(problem.model, t, x, y),
+        lambda t, x: problem.model.boundaries(t, x, y),
         (t, x),
-        (jnp.ones_like(t), calls.flow(problem.model, t, x, y)),
+        (jnp.ones_like(t), problem.model.flow(t, x, y)),
     )
     before, limit = watch.value[: len(value)], watch.limit[: len(value)]
     # A level that stepped over zero is not on it, even if it is flat there.

@@ -1,14 +1,15 @@
 """The one loop. Each pass takes one leg for every path, and jumps those that arrived."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._compile.fusion import without_repeats
+from .._compile.internal import any_path
 from .._status import Outcome
-from .fusion import without_repeats
-from .internal import any_path
 from .jumps import jump_if_due
 from .moves import Attempt, move, pass_breakpoint, try_leg
 from .problem import Problem, State
@@ -34,15 +35,21 @@ def complete_pass(segment: Segment, attempt: Attempt) -> State:
     return stop_if_due(problem, schedule, state)
 
 
-def run(problem: Problem, state: State, n_passes: Int[Array, ""] | None = None) -> State:
-    """Carry on until every path has ended, or for about `n_passes` passes."""
+def run(
+    problem: Problem,
+    state: State,
+    n_passes: Int[Array, ""] | None,
+    busy: Callable[[State], Flag] | None = None,
+) -> tuple[Int[Array, ""], State]:
+    """Carry on for about `n_passes` passes, while some path runs or is `busy`. It counts them."""
     advance = without_repeats(functools.partial(one_pass, problem, problem.schedule()))
     stride = passes_per_test()
 
     def unfinished(carry: tuple[Array, State]) -> Flag:
         done, state = carry
         # One predicate for all paths: with one each, `vmap` would copy every buffer on each pass.
-        return any_path(state.running) & (n_passes is None or done < n_passes)
+        wanted = state.running if busy is None else busy(state)
+        return any_path(wanted) & (n_passes is None or done < n_passes)
 
     def some_passes(carry: tuple[Array, State]) -> tuple[Array, State]:
         done, state = carry
@@ -50,7 +57,7 @@ def run(problem: Problem, state: State, n_passes: Int[Array, ""] | None = None) 
             return done + 1, advance(state)
         return done + stride, jax.lax.fori_loop(0, stride, lambda _, s: advance(s), state)
 
-    return jax.lax.while_loop(unfinished, some_passes, (jnp.int32(0), state))[1]
+    return jax.lax.while_loop(unfinished, some_passes, (jnp.int32(0), state))
 
 
 def passes_per_test() -> int:

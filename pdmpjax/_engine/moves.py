@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model import Scalar, defines
+from .._compile.fusion import computed_once
+from .._model import Scalar
 from .._status import Outcome
-from . import calls, levels
-from .fusion import shared
+from . import levels, trees
 from .leg import Point, Trial
 from .levels import Watch
 from .method import Verdict
@@ -51,7 +51,7 @@ def move(segment: Segment, attempt: Attempt) -> State:
     sums, residue = select(verdict.accept, _summed(state, trial.end), (state.sums, state.residue))
     peak = state.peak_rate
     if peak is not None:
-        rate = calls.total(attempt.rates) / jnp.maximum(1, largest(magnitude(sums.x)))
+        rate = trees.total(attempt.rates) / jnp.maximum(1, largest(magnitude(sums.x)))
         peak = jnp.where(verdict.accept & (rate > peak), rate, peak)
     state = state._replace(
         t=t,
@@ -120,9 +120,9 @@ def _checked(segment: Segment, attempt: Attempt) -> Verdict:
     state, verdict, watch = segment.state, attempt.verdict, segment.state.watch
     waiting = watch is not None and watch.waiting
     free = state.running & negate(waiting)
-    lowest, floor = calls.lowest(segment.rates_at(segment.origin)), _rate_floor(segment)
+    lowest, floor = trees.lowest(segment.rates_at(segment.origin)), _rate_floor(segment)
     # A path moves to a leg's end even if a rate is negative there, for the message to show it.
-    accept = shared(free & verdict.accept & (lowest >= floor))
+    accept = computed_once(free & verdict.accept & (lowest >= floor))
     # A crossing is landed on from just beyond it, where a rate may be negative with good reason.
     arrived = accept & (watch is None or ~watch.search.active)
     outcome = first_outcome(
@@ -130,12 +130,12 @@ def _checked(segment: Segment, attempt: Attempt) -> Verdict:
         (lowest < floor, Outcome.NEGATIVE_RATE),
         (jnp.isnan(lowest), Outcome.BAD_RATES),
         (verdict.outcome != Outcome.RUNNING, verdict.outcome),
-        (arrived & (calls.lowest(attempt.rates) < floor), Outcome.NEGATIVE_RATE),
-        (arrived & ~jnp.isfinite(calls.total(attempt.rates)), Outcome.BAD_RATES),
+        (arrived & (trees.lowest(attempt.rates) < floor), Outcome.NEGATIVE_RATE),
+        (arrived & ~jnp.isfinite(trees.total(attempt.rates)), Outcome.BAD_RATES),
         (arrived & _totals_differ(segment, attempt), Outcome.WRONG_TOTAL_RATE),
     )
     memory = select(waiting, state.memory, verdict.memory)
-    return Verdict(accept, accept & verdict.at_jump, memory, verdict.aim, shared(outcome))
+    return Verdict(accept, accept & verdict.at_jump, memory, verdict.aim, computed_once(outcome))
 
 
 def _rate_floor(segment: Segment) -> Scalar | float:
@@ -145,10 +145,10 @@ def _rate_floor(segment: Segment) -> Scalar | float:
 
 
 def _totals_differ(segment: Segment, attempt: Attempt) -> Flag:
-    if not defines(segment.model, "total_rate"):
+    if not segment.model.defines("total_rate"):
         return False
-    claimed = calls.total_rate(segment.model, *segment.state_at(attempt.trial.end))
-    summed = calls.total(attempt.rates)
+    claimed = segment.model.total_rate(*segment.state_at(attempt.trial.end))
+    summed = trees.total(attempt.rates)
     # A total that cancels to nearly zero differs by rounding, and by too little to matter.
     difference = jnp.abs(claimed - summed)
     return (difference > 1e-3 * summed) & (difference * attempt.trial.end.t > 1e-6)

@@ -1,16 +1,17 @@
 """Everything that a run is given, and everything that changes while it runs."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._model import PDMP, Scalar
+from .._model import Scalar
 from .._save import SaveAt, StateFunction
 from .._status import Outcome
-from . import calls
 from .clocks import Clock, Hazard
 from .draws import Draws
+from .equations import Equations
 from .stops import Schedule, Stops, sort_breakpoints
 from .time import Time
 from .trees import Code, earliest_outcome
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 class Problem(eqx.Module):
     """The checked arguments of `simulate`, but for the key. Its numbers are all arrays."""
 
-    model: PDMP
+    model: Equations
     t0: Time
     t1: Time | None
     ts: Time | None
@@ -35,11 +36,14 @@ class Problem(eqx.Module):
     clock: Clock
     saveat: SaveAt
     max_steps: Int[Array, ""]
-    captured: tuple = eqx.field(static=True, default=())  # only to tell compiled programs apart
+
+    def with_numbers(self, numbers: dict[str, Array]) -> "Problem":
+        """The same problem, with other values of some of the model's parameters."""
+        return dataclasses.replace(self, model=self.model.with_numbers(numbers))
 
     def schedule(self) -> Schedule:
         """Sorting the breakpoints is not free: call this outside the loop."""
-        return Schedule(self.t0, self.t1, self.ts, sort_breakpoints(calls.breakpoints(self.model)))
+        return Schedule(self.t0, self.t1, self.ts, sort_breakpoints(self.model.breakpoints()))
 
 
 class Sums(NamedTuple):

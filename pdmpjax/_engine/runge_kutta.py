@@ -9,8 +9,8 @@ import diffrax
 import jax
 import numpy as np
 
+from .._compile.fusion import computed_once
 from .._model import Scalar
-from .fusion import shared
 from .trees import add
 
 Z = TypeVar("Z")
@@ -56,7 +56,7 @@ def step(slope: Callable[[Z], Z], start: Z, first: Z, size: Scalar, tableau: Tab
     """Step the autonomous equation dz/ds = slope(z). `first` is the slope at the start."""
     slopes, point = [first], start
     for weights in tableau.stages:
-        point = shared(add(start, _combine(size, weights, slopes)))
+        point = computed_once(add(start, _combine(size, weights, slopes)))
         slopes.append(slope(point))
     if not tableau.ends_on_last_stage:
         point = add(start, _combine(size, tableau.weights, slopes))

@@ -46,7 +46,7 @@ class Segment:
         return self.schedule.within_piece(t, state.stops), x, state.y
 
     def rates_at(self, point: Point) -> Float[Array, " events"]:
-        return calls.rates(self.model, *self.state_at(point))
+        return self.model.rates(*self.state_at(point))
 
     def derivative(self, point: Point, held: Hazard | None = None) -> Point:
         """dz/dt."""
@@ -56,9 +56,9 @@ class Segment:
         integrand = self.problem.saveat.integrals
         return Point(
             t=jnp.ones(()),
-            x=calls.flow(self.model, *state),
+            x=self.model.flow(*state),
             hazard=self.problem.clock.intensity(self.model, *state) if held is None else held,
-            integrals=None if integrand is None else calls.as_floats(integrand(*state)),
+            integrals=None if integrand is None else calls.arrays(integrand(*state)),
         )
 
     @functools.cached_property

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._model import defines
 from .._parameters import float_dtype
 from .._status import Outcome
-from . import calls, levels
-from .draws import Draws
+from . import levels
+from .draws import Draws, as_threefry
 from .loop import stop_if_due
 from .problem import Problem, State, Sums
 from .record import Record
@@ -22,16 +21,16 @@ from .trees import Flag, any_leaf, any_of, first_outcome, not_finite, zeros_like
 
 def start(problem: Problem, key: PRNGKeyArray) -> State:
     schedule, integrand = problem.schedule(), problem.saveat.integrals
-    initial_key, draws_key = jax.random.split(key)
+    initial_key, draws_key = jax.random.split(as_threefry(key))
     t = Time(*map(jnp.asarray, problem.t0))
-    x, y = calls.start_state(problem.model, t.high, problem.initial, initial_key)
+    x, y = problem.model.start_state(t.high, problem.initial, initial_key)
     here = (t.high, x, y)
-    n_rates = len(calls.rates(problem.model, *here))
+    n_rates = problem.model.n_rates
     draws, n_draws = Draws.of(draws_key), problem.clock.first_count(n_rates)
     sums = Sums(
         x=x,
         budget=problem.clock.budget(draws, n_draws, n_rates),
-        integrals=None if integrand is None else zeros_like(calls.as_floats(integrand(*here))),
+        integrals=None if integrand is None else zeros_like(integrand(*here)),
     )
     reading = levels.first_reading(problem, *here)
     state = State(
@@ -61,7 +60,7 @@ def start(problem: Problem, key: PRNGKeyArray) -> State:
 
 
 def _rates_may_dip(problem: Problem) -> bool:
-    return defines(problem.model, "flow") and problem.method.tolerance is not None
+    return problem.model.defines("flow") and problem.method.tolerance is not None
 
 
 def _out_of_range(problem: Problem, schedule: Schedule) -> Flag:
@@ -69,7 +68,7 @@ def _out_of_range(problem: Problem, schedule: Schedule) -> Flag:
     t0, t1, ts = schedule.t0, schedule.t1, schedule.ts
     sound: list[Any] = [jnp.isfinite(t0.high), problem.max_steps > 0]
     sound += [setting > 0 for setting in problem.method.positive_settings()]
-    sound.append(~jnp.isnan(calls.breakpoints(problem.model)))
+    sound.append(~jnp.isnan(problem.model.breakpoints()))
     if problem.n_events is not None:
         sound.append(problem.n_events >= 0)
     if t1 is not None:

@@ -18,6 +18,9 @@ Tree = TypeVar("Tree")
 Flag = Bool[Array, ""] | bool
 Code = Int[Array, ""] | int
 
+# Up to this many rates are handled one by one, which vectorises across paths.
+FEW_RATES = 32
+
 
 def select(condition: Flag, if_true: Tree, if_false: Any) -> Tree:
     if isinstance(condition, bool):
@@ -58,6 +61,18 @@ def largest(tree: PyTree) -> Array:
     """The largest entry of a tree of non-negative numbers; zero if it is empty."""
     maxima = [jnp.max(leaf) for leaf in jax.tree.leaves(tree) if leaf.size]
     return functools.reduce(jnp.maximum, maxima) if maxima else jnp.zeros(())
+
+
+def total(values: Array) -> Array:
+    if 0 < len(values) <= FEW_RATES:
+        return functools.reduce(operator.add, list(values))
+    return jnp.sum(values)
+
+
+def lowest(values: Array) -> Array:
+    if 0 < len(values) <= FEW_RATES:
+        return functools.reduce(jnp.minimum, list(values))
+    return jnp.min(values, initial=jnp.inf)
 
 
 def first_outcome(*cases: tuple[Flag, Code], otherwise: Code = Outcome.RUNNING) -> Int[Array, ""]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.tree_util import KeyPath
 from jaxtyping import Array, Float, PyTree
 
-from .._parameters import annotation, float_dtype, full_name
+from .._parameters import float_dtype, name_among
 from .task import Task
 
 
@@ -24,12 +24,13 @@ class Choice(eqx.Module):
         leaves = jax.tree.leaves_with_path(task)
         chosen = [leaves[position] for position in positions]
         for path, leaf in chosen:
-            if not eqx.is_inexact_array(leaf) or annotation(task, path) in ("int", str(int)):
+            if jnp.iscomplexobj(leaf):
                 raise TypeError(
-                    f"`{_name(path)}` is an integer, so it has no derivative. If it stands for a "
-                    "real number, give it as a float in a field annotated `float`. Otherwise "
-                    "compare two of its values with the same key."
+                    f"`{_name(path)}` is complex. For a derivative, make its real and imaginary "
+                    "parts two parameters."
                 )
+            if not eqx.is_inexact_array(leaf) or _name(path) in task.counts:
+                raise _no_derivative(_name(path))
         names = tuple(_name(path) for path, _ in chosen)
         return Choice(tuple(positions), names, tuple(leaf.shape for _, leaf in chosen))
 
@@ -64,7 +65,9 @@ def position_of(task: Task, name: Any) -> int:
         raise TypeError(f"A parameter is named by a string, not by {name!r}.")
     names = [_name(path) for path, _ in jax.tree.leaves_with_path(task)]
     if name.split(".")[:2] not in (["initial", "x"], ["initial", "y"]):
-        return names.index(full_name(task.problem.model, name))
+        name = name_among(dict(task.last_keys), name, "The model")
+        if name not in task.problem.model.parameters:
+            raise _no_derivative(name)
     if name in names:
         return names.index(name)
     if task.problem.initial is None:
@@ -79,10 +82,18 @@ def part_of(path: KeyPath) -> str:
     return keys[1] if keys[0] == "problem" else keys[0]
 
 
+def _no_derivative(name: str) -> TypeError:
+    return TypeError(
+        f"`{name}` is an integer, so it has no derivative. If it stands for a real number, give "
+        "it as a float in a field annotated `float`. Otherwise compare two of its values with the "
+        "same key."
+    )
+
+
 def _name(path: KeyPath) -> str:
     keys, part = _keys(path), part_of(path)
     if part == "model":
-        return ".".join(keys[2:])
+        return keys[3] if keys[2] == "parameters" else f"<captured by {keys[3]}>"
     if part == "initial":
         return ".".join([part, "xy"[int(keys[2])], *keys[3:]])
     return part

@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._engine import calls, levels
+from .._compile.smoothness import STILL, Motion, follower, joined
+from .._engine import levels
 from .._engine.record import grid_row
-from .._ensemble.chunk import path_shape
-from .._observed import observe
+from .._run.chunk import path_shape
 from .._solution import Solution
 from .choice import Choice
-from .smoothness import STILL, Motion, follower, joined
 from .task import Task
 
 _TIMES = ("t0", "t1", "ts")
@@ -55,7 +54,7 @@ class _Reader:
 
 def check_conditions(task: Task, choice: Choice) -> None:
     reader = _Reader(task, choice)
-    breakpoints = reader.of(lambda task: calls.breakpoints(task.problem.model))()
+    breakpoints = reader.of(lambda task: task.problem.model.breakpoints())()
     if set(choice.names) & set(_TIMES) or joined(breakpoints).moves:
         reader.refuse("it holds times fixed, and an end, a save time or a breakpoint moves")
     state = _moving_state(reader)
@@ -64,7 +63,7 @@ def check_conditions(task: Task, choice: Choice) -> None:
             "a boundary, `until` or a threshold of `Crossings` depends on something that moves "
             "with the parameters, so a crossing can appear or vanish"
         )
-    rates = lambda problem, *state: calls.rates(problem.model, *state)
+    rates = lambda problem, *state: problem.model.rates(*state)
     integrand = lambda problem, *state: (problem.saveat.integrals or (lambda *_: None))(*state)
     for what, function in (("the flow", _flow), ("a rate", rates), ("an integrand", integrand)):
         if joined(reader.of_state(function)(state)).breaks:
@@ -87,8 +86,8 @@ def has_stepped_level(task: Task, choice: Choice) -> bool:
 
 def _moving_state(reader: _Reader) -> list[Motion]:
     """Which leaves of `(x, y)` the parameters move, when the jumps are held fixed."""
-    key = jax.random.key(0)
-    begin = lambda task, t: calls.start_state(task.problem.model, t, task.problem.initial, key)
+    key = jax.random.key(0, impl="threefry2x32")
+    begin = lambda task, t: task.problem.model.start_state(t, task.problem.initial, key)
     found = reader.of(begin, reader.path.t)([STILL])
     if joined(found).switches:
         reader.refuse(
@@ -96,7 +95,7 @@ def _moving_state(reader: _Reader) -> list[Motion]:
             "the parameters (`initial=(x, y)` would fix it)"
         )
     flow = reader.of_state(_flow)
-    jump = reader.of_state(lambda p, t, x, y: calls.jump(p.model, t, x, y, jnp.int32(0), key))
+    jump = reader.of_state(lambda p, t, x, y: p.model.jump(t, x, y, jnp.int32(0), key))
     state: list[Motion] = []
     while (update := _named(found)) != state:
         state, jumped = update, jump(update)
@@ -112,7 +111,7 @@ def _moving_path(reader: _Reader, state: list[Motion], integrand: Callable) -> S
     """A solution with a motion in place of each array."""
     path, saveat = reader.path, reader.task.problem.saveat
     like = lambda tree, motions: jax.tree.unflatten(jax.tree.structure(tree), motions)
-    derived = lambda problem, *state: observe(problem.model, *state)[1]
+    derived = lambda problem, *state: problem.model.observe(*state).at_end
     row = lambda problem, *state: grid_row(problem.saveat, state)
     x, y = like((path.x, path.y), state)
     observed = like(path._observed.at_end, reader.of_state(derived)(state))
@@ -134,7 +133,7 @@ def _moving_path(reader: _Reader, state: list[Motion], integrand: Callable) -> S
 
 
 def _flow(problem: PyTree, *state: PyTree) -> PyTree:
-    return calls.flow(problem.model, *state)
+    return problem.model.flow(*state)
 
 
 def _named(motions: list[Motion]) -> list[Motion]:

@@ -13,16 +13,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import check_finite, check_number, check_positive, static_count
+from .._compile.loops import retried, stacked
 from .._engine.clocks import Clock, NextReaction
-from .._ensemble.moments import Failures, Moments
 from .._methods import Adaptive
+from .._run.chunk import Chunk
+from .._run.failures import Failures
+from .._run.moments import Moments
+from .._run.scheduler import Scheduler
 from . import stencils
 from .choice import Choice, position_of
-from .estimator import Estimator, Slopes, Tally, rows
-from .failures import reported
-from .runners import Chunk, Runner, Samples
+from .estimator import Estimator, Slopes, Tally, reported, rows
 from .stencils import Stencil
-from .task import Task
+from .task import Samples, Task
 
 _FEW = 10  # paths
 
@@ -89,11 +91,13 @@ class CoupledDifference(Estimator):
                 "gives them all in one reverse pass, or raise `max_parameters`."
             )
 
-    def slopes(self, task: Task, choice: Choice, base: Tally | None, runner: Runner) -> Slopes:
-        slopes = runner.call(_slopes, self, _coupled(task, self.clock), choice)
+    def slopes(
+        self, task: Task, choice: Choice, base: Tally | None, scheduler: Scheduler
+    ) -> Slopes:
+        slopes = scheduler.call(_slopes, self, _coupled(task, self.clock), choice)
         for name, span, _ in choice.spans():
             during = f" when `{name}` was shifted for its derivative"
-            slopes = reported(slopes, rows(slopes, span).failures, runner, during)
+            slopes = reported(slopes, rows(slopes, span).failures, scheduler, during)
         return slopes
 
     def doubt(self, slopes: Slopes) -> str | None:
@@ -128,7 +132,9 @@ class _Differences(NamedTuple):
     n_lost: Int[Array, ""]
 
 
-def _slopes(estimator: CoupledDifference, task: Task, choice: Choice, runner: Runner) -> Slopes:
+def _slopes(
+    estimator: CoupledDifference, task: Task, choice: Choice, scheduler: Scheduler
+) -> Slopes:
     table = stencils.OF_BIAS if estimator._of_bias else stencils.OF_SLOPE
     # A copy, as JAX ties a NumPy array to the precision in which it was first traced.
     table = jax.tree.map(np.array, table)
@@ -141,17 +147,18 @@ def _slopes(estimator: CoupledDifference, task: Task, choice: Choice, runner: Ru
             stencil, points = _points(table, side, shifts, index)
             task_at = lambda point: choice.placed(task, points[point])
             work = functools.partial(_chunk_differences, task_at, stencil, shift.step)
-            found = runner.total(work, task.path_bytes * len(stencil.offsets))
+            found = scheduler.total(work, task.path_bytes * len(stencil.offsets))
             return _better_side(side, shift, stencil, found), _row(stencil, shift.step, found)
 
-        return runner.retry(attempt, first_side)
+        return retried(attempt, first_side)
 
-    return runner.map(slopes_of, choice.size)
+    return stacked(slopes_of, choice.size, choice.size)
 
 
 def _chunk_differences(task_at: Any, stencil: Stencil, step: Array, chunk: Chunk) -> _Differences:
-    samples = chunk.samples_of_each(task_at, stencil.n_points, len(stencil.offsets))
-    return chunk.call(_differences, samples, chunk.lanes.wanted, stencil.weights, step)
+    at_point = lambda point: task_at(point).samples(chunk.as_run(point, stencil.n_points))
+    samples = stacked(at_point, stencil.n_points, len(stencil.offsets))
+    return chunk.call(_differences, samples, chunk.order.wanted, stencil.weights, step)
 
 
 def _differences(samples: Samples, wanted: Array, weights: Array, step: Array) -> _Differences:

@@ -2,19 +2,21 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._ensemble.moments import Failures, Moments
+from .._run.chunk import Chunk
+from .._run.failures import Failures, Report
+from .._run.moments import Moments
+from .._run.scheduler import Scheduler
 from .choice import Choice
-from .failures import reported
-from .runners import Chunk, Runner
 from .task import Task
 
+Tree = TypeVar("Tree")
 Table = Float[Array, "parameters size"]
 # From a change in the parameters to the changes in the mean and the variance.
 Linear = Callable[[Float[Array, " parameters"]], Float[Array, "2 size"]]
@@ -46,7 +48,9 @@ class Estimator(eqx.Module):
     """A way to differentiate an expectation."""
 
     @abc.abstractmethod
-    def slopes(self, task: Task, choice: Choice, base: Tally | None, runner: Runner) -> Slopes:
+    def slopes(
+        self, task: Task, choice: Choice, base: Tally | None, scheduler: Scheduler
+    ) -> Slopes:
         """`base` is the task's own tally, if that is known already."""
 
     @abc.abstractmethod
@@ -56,15 +60,20 @@ class Estimator(eqx.Module):
     def refuse_if_unfit(self, task: Task, choice: Choice) -> None:
         """Refuse what can be seen to go wrong, before anything is run."""
 
-    def linearized(self, task: Task, choice: Choice, base: Tally, runner: Runner) -> Linear:
-        table = _jacobian(self.slopes(task, choice, base, runner), base)
+    def linearized(self, task: Task, choice: Choice, base: Tally, scheduler: Scheduler) -> Linear:
+        table = _jacobian(self.slopes(task, choice, base, scheduler), base)
         return lambda change: jnp.tensordot(change, table, 1, precision="highest")
 
 
-def tally(task: Task, runner: Runner) -> Tally:
+def tally(task: Task, scheduler: Scheduler) -> Tally:
     """The moments of the statistic itself."""
-    result = runner.call(_tally, task)
-    return reported(result, result.failures, runner)
+    result = scheduler.call(_tally, task)
+    return reported(result, result.failures, scheduler)
+
+
+def reported(result: Tree, failures: Failures, scheduler: Scheduler, during: str = "") -> Tree:
+    report = Report(scheduler.n_paths, during, "n_failed")
+    return report.announced(result, failures, throw=scheduler.throw)
 
 
 @jax.jit
@@ -97,9 +106,9 @@ def _jacobian(slopes: Slopes, base: Tally) -> Float[Array, "parameters 2 size"]:
     return jnp.where(jnp.isfinite(mean_and_variance(base)), table, 0)
 
 
-def _tally(task: Task, runner: Runner) -> Tally:
+def _tally(task: Task, scheduler: Scheduler) -> Tally:
     def work(chunk: Chunk) -> Tally:
-        samples = chunk.samples(task)
+        samples = task.samples(chunk)
         return Tally(chunk.call(Moments.of, samples.values, samples.kept), samples.failures)
 
-    return runner.total(work, task.path_bytes)
+    return scheduler.total(work, task.path_bytes)

@@ -4,25 +4,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
-from .._engine.clocks import Clock
-from .._engine.internal import is_eager
-from .._engine.method import Method
-from .._ensemble.batch import Resources
+from .._checks import static_count
+from .._compile.internal import is_eager
 from .._estimate import Estimate
 from .._model import PDMP
-from .._problem import ADAPTIVE, DIRECT, FINAL_STATE, MAX_STEPS, as_key, make_problem
-from .._save import SaveAt, StateFunction
+from .._run.options import PathOptions, Resources, sort_options, with_options
+from .._run.scheduler import Scheduler
 from .derivative import summary, summary_of
 from .difference import CoupledDifference
 from .estimator import Estimator, check_estimator, tally
-from .runners import is_remote, make_runner
 from .task import Statistic, Task, make_task
 
 DIFFERENCE = CoupledDifference()
 
 
+@with_options(PathOptions, Resources)
 def expectation(
     statistic: Statistic,
     model: PDMP,
@@ -30,19 +28,8 @@ def expectation(
     key: PRNGKeyArray,
     n_paths: int,
     gradient: Estimator = DIFFERENCE,
-    t1: float | None = None,
-    n_events: int | None = None,
-    until: StateFunction | None = None,
-    t0: float = 0.0,
-    initial: tuple[PyTree, PyTree] | None = None,
-    method: Method = ADAPTIVE,
-    clock: Clock = DIRECT,
-    saveat: SaveAt = FINAL_STATE,
-    max_steps: int = MAX_STEPS,
     throw: bool = True,
-    chunk_size: int | None = None,
-    executor: Any = None,
-    progress: bool | None = None,
+    **options: Any,
 ) -> Estimate:
     """The mean of `statistic(path)` over many paths, in memory that does not grow with them.
 
@@ -56,19 +43,8 @@ def expectation(
         key: The ensemble's random key.
         n_paths: How many paths.
         gradient: How derivatives are estimated. It changes no value.
-        t1: End each path at exactly this time.
-        n_events: End each path at this event.
-        until: End each path at the first instant at which `until(t, x, y) >= 0`.
-        t0: The start time.
-        initial: A start state `(x, y)` for every path, in place of the model's own.
-        method: How the next jump is found.
-        clock: How random numbers are assigned to events.
-        saveat: What `statistic` can see of each path.
-        max_steps: A path fails once it has taken this many steps.
         throw: Raise if a path fails. Otherwise it is left out, and counted in `n_failed`.
-        chunk_size: How many paths are vectorised together.
-        executor: A `concurrent.futures.Executor` or a Dask `Client` to run the chunks on.
-        progress: Show a progress bar. By default, on long runs in a terminal or a notebook.
+        **options: Those of `ensemble`.
 
     Returns:
         An `Estimate` with the structure of the statistic.
@@ -77,23 +53,12 @@ def expectation(
         SimulationError: A path failed, and `throw` is true.
     """
     check_estimator(gradient)
-    runner = make_runner(n_paths, Resources(chunk_size, executor, progress), throw)
-    problem = make_problem(
-        model,
-        t1=t1,
-        n_events=n_events,
-        until=until,
-        t0=t0,
-        initial=initial,
-        method=method,
-        clock=clock,
-        saveat=saveat,
-        max_steps=max_steps,
-    )
-    task = make_task(statistic, problem, as_key(key), remote=is_remote(runner))
+    path_options, resources = sort_options(options, PathOptions, Resources)
+    scheduler = Scheduler(static_count("n_paths", n_paths), resources, bool(throw))
+    task = make_task(statistic, model, key, path_options)
     if is_eager():
-        return _estimate(task, *summary_of(tally(task, runner)))
-    return _estimate(task, *summary(task, gradient, runner))
+        return _estimate(task, *summary_of(tally(task, scheduler)))
+    return _estimate(task, *summary(task, gradient, scheduler))
 
 
 def _estimate(task: Task, values: Array, n: Array, n_failed: Array) -> Estimate:

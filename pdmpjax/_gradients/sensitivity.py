@@ -7,25 +7,23 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
-from .._engine.clocks import Clock
-from .._engine.internal import is_eager, whole_batch
-from .._engine.method import Method
-from .._ensemble.batch import Resources
+from .._checks import static_count
+from .._compile.derivatives import refuse_derivatives
+from .._compile.internal import is_eager, whole_batch
 from .._estimate import Estimate
 from .._model import PDMP
-from .._problem import ADAPTIVE, DIRECT, FINAL_STATE, MAX_STEPS, as_key, make_problem
-from .._save import SaveAt, StateFunction
-from .._simulate import refuse_derivatives
+from .._run.options import PathOptions, Resources, sort_options, with_options
+from .._run.scheduler import Scheduler
 from .choice import Choice, position_of
-from .derivative import SECOND_DERIVATIVE, captured_by_model
+from .derivative import SECOND_DERIVATIVE
 from .estimator import Estimator, Slopes, check_estimator, rows
 from .expectation import DIFFERENCE
-from .runners import in_trace, is_remote, make_runner
 from .task import Statistic, Task, make_task
 
 
+@with_options(PathOptions, Resources)
 def sensitivity(
     statistic: Statistic,
     model: PDMP,
@@ -34,19 +32,8 @@ def sensitivity(
     key: PRNGKeyArray,
     n_paths: int,
     gradient: Estimator = DIFFERENCE,
-    t1: float | None = None,
-    n_events: int | None = None,
-    until: StateFunction | None = None,
-    t0: float = 0.0,
-    initial: tuple[PyTree, PyTree] | None = None,
-    method: Method = ADAPTIVE,
-    clock: Clock = DIRECT,
-    saveat: SaveAt = FINAL_STATE,
-    max_steps: int = MAX_STEPS,
     throw: bool = True,
-    chunk_size: int | None = None,
-    executor: Any = None,
-    progress: bool | None = None,
+    **options: Any,
 ) -> dict[str, Estimate]:
     """The derivatives of the mean of `statistic(path)`, with their standard errors.
 
@@ -61,19 +48,8 @@ def sensitivity(
         key: The ensemble's random key.
         n_paths: How many paths.
         gradient: How the derivatives are estimated.
-        t1: End each path at exactly this time.
-        n_events: End each path at this event.
-        until: End each path at the first instant at which `until(t, x, y) >= 0`.
-        t0: The start time.
-        initial: A start state `(x, y)` for every path, in place of the model's own.
-        method: How the next jump is found.
-        clock: How random numbers are assigned to events.
-        saveat: What `statistic` can see of each path.
-        max_steps: A path fails once it has taken this many steps.
         throw: Raise if a path fails. Otherwise it is left out, and counted in `n_failed`.
-        chunk_size: How many paths are vectorised together.
-        executor: A `concurrent.futures.Executor` or a Dask `Client` to run the chunks on.
-        progress: Show a progress bar. By default, on long runs in a terminal or a notebook.
+        **options: Those of `ensemble`.
 
     Returns:
         An `Estimate` for each name. Its arrays have the statistic's axes, then the parameter's.
@@ -83,29 +59,15 @@ def sensitivity(
         SimulationError: A path failed, and `throw` is true.
     """
     check_estimator(gradient)
-    runner = make_runner(n_paths, Resources(chunk_size, executor, progress), throw)
-    problem = make_problem(
-        model,
-        t1=t1,
-        n_events=n_events,
-        until=until,
-        t0=t0,
-        initial=initial,
-        method=method,
-        clock=clock,
-        saveat=saveat,
-        max_steps=max_steps,
-    )
-    task = make_task(statistic, problem, as_key(key), remote=is_remote(runner))
+    path_options, resources = sort_options(options, PathOptions, Resources)
+    scheduler = Scheduler(static_count("n_paths", n_paths), resources, bool(throw))
+    task = make_task(statistic, model, key, path_options)
     positions = {name: position_of(task, name) for name in _names(wrt)}
     choice = Choice.of(task, sorted(set(positions.values())))
     gradient.refuse_if_unfit(task, choice)
-    if is_eager():
-        slopes = gradient.slopes(task, choice, None, runner)
-    else:
-        captured, task = captured_by_model(task), refuse_derivatives(task, SECOND_DERIVATIVE)
-        slopes = gradient.slopes(task, choice, None, in_trace(runner))
-        slopes, _ = refuse_derivatives((slopes, captured), SECOND_DERIVATIVE)
+    if not is_eager():
+        task = refuse_derivatives(task, SECOND_DERIVATIVE)
+    slopes = gradient.slopes(task, choice, None, scheduler)
     spans, estimates = dict(zip(choice.positions, choice.spans(), strict=True)), {}
     for name, position in positions.items():
         _, span, shape = spans[position]

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._compile.fusion import without_repeats
+from .._compile.internal import any_path, reversible_while_loop
 from .._engine.finish import finish
-from .._engine.fusion import without_repeats
-from .._engine.internal import any_path, reversible_while_loop
 from .._engine.leg import Leg, Point
 from .._engine.loop import complete_pass, passes_per_test
 from .._engine.moves import Attempt, try_leg

@@ -12,18 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._engine.internal import whole_batch
+from .._compile.internal import whole_batch
 from .._engine.leg import Point
 from .._engine.moves import Attempt
 from .._engine.segment import Segment
-from .._ensemble.moments import Failures, Moments
 from .._methods import Adaptive, FrozenRate
 from .._parameters import traced
+from .._run.chunk import Chunk
+from .._run.failures import Failures
+from .._run.moments import Moments
+from .._run.pool import Order
+from .._run.scheduler import Scheduler
 from .._solution import Solution
 from .choice import Choice
-from .estimator import Estimator, Linear, Slopes, Tally, mean_and_variance, tally
-from .failures import reported
-from .runners import Chunk, Lanes, Runner, in_trace
+from .estimator import Estimator, Linear, Slopes, Tally, mean_and_variance, reported, tally
 from .shadow import BLOCK, CHECKPOINTS, Ledger, frozen, shadowed_paths
 from .task import Task
 
@@ -48,21 +50,23 @@ class Shadowed(Estimator):
                 "only approximates. Use `CoupledDifference`, or another method."
             )
 
-    def slopes(self, task: Task, choice: Choice, base: Tally | None, runner: Runner) -> Slopes:
-        job = _Job(self, task, choice, tally(task, runner) if base is None else base)
-        slopes, switched_on = runner.call(_slopes, job)
-        if runner.throw:
-            slopes = reported(slopes, slopes.failures, runner, _DURING)
-        spoilt = _nan_if(switched_on, runner)
+    def slopes(
+        self, task: Task, choice: Choice, base: Tally | None, scheduler: Scheduler
+    ) -> Slopes:
+        job = _Job(self, task, choice, tally(task, scheduler) if base is None else base)
+        slopes, switched_on = scheduler.call(_slopes, job)
+        if scheduler.throw:
+            slopes = reported(slopes, slopes.failures, scheduler, _DURING)
+        spoilt = _nan_if(switched_on, scheduler)
         return slopes._replace(mean=slopes.mean + spoilt, of_variance=slopes.of_variance + spoilt)
 
-    def linearized(self, task: Task, choice: Choice, base: Tally, runner: Runner) -> Linear:
+    def linearized(self, task: Task, choice: Choice, base: Tally, scheduler: Scheduler) -> Linear:
         if choice.size <= _MOST_FORWARD:
-            return super().linearized(task, choice, base, runner)
-        job, looped = _Job(self, task, choice, base), in_trace(runner)
-        factor = 1 + _nan_if(runner.call(_probe, job), runner)
-        forward = lambda change: factor * looped.call(_pushed, job, change)
-        backward = lambda weights: factor * looped.call(_pulled, job, weights)
+            return super().linearized(task, choice, base, scheduler)
+        job = _Job(self, task, choice, base)
+        factor = 1 + _nan_if(scheduler.call(_probe, job), scheduler)
+        forward = lambda change: factor * _pushed(job, change, scheduler)
+        backward = lambda weights: factor * _pulled(job, weights, scheduler)
         return functools.partial(_linear_map, forward, backward, (2, task.size))
 
     def doubt(self, slopes: Slopes) -> str | None:
@@ -125,27 +129,27 @@ class _Job(NamedTuple):
         return jnp.stack([direct + deviation * score, of_variance], axis=1)
 
 
-def _slopes(job: _Job, runner: Runner) -> tuple[Slopes, Array]:
+def _slopes(job: _Job, scheduler: Scheduler) -> tuple[Slopes, Array]:
     """Every path's own contributions, for their spread."""
     n_parameters, size = job.choice.size, job.task.size
     reverse = n_parameters > _MOST_FORWARD * (size + 1)
     copies = (CHECKPOINTS + BLOCK) * size if reverse else n_parameters
     path_bytes = job.task.path_bytes * copies + 32 * n_parameters * size
-    work = lambda chunk: chunk.call(_chunk_moments, job, chunk.lanes, reverse)
-    moments, failures, n_switched_on = runner.total(work, path_bytes)
+    work = lambda chunk: chunk.call(_chunk_moments, job, chunk.order, reverse)
+    moments, failures, n_switched_on = scheduler.total(work, path_bytes, refill=False)
     return _as_slopes(moments, failures), n_switched_on > 0
 
 
-def _chunk_moments(job: _Job, lanes: Lanes, reverse: bool) -> tuple[Moments, Failures, Array]:
-    keys, run = lanes.keys(job.task.key), functools.partial(job.run, reverse=reverse)
+def _chunk_moments(job: _Job, order: Order, reverse: bool) -> tuple[Moments, Failures, Array]:
+    keys, run = order.keys(job.task.key), functools.partial(job.run, reverse=reverse)
     if reverse:
         alone = lambda key: jax.jacrev(run, has_aux=True)(job.parameters, key[None])
         changes, (values, paths) = jax.tree.map(lambda leaf: leaf[:, 0], jax.vmap(alone)(keys))
     else:
         changes, (values, paths) = jax.jacfwd(run, has_aux=True)(job.parameters, keys)
-    kept = lanes.wanted & paths.ok
+    kept = order.wanted & paths.ok
     each = jax.vmap(lambda change: job.contributions(values, change, kept), -1, 1)(changes)
-    failures = Failures.of(paths, lanes.numbers, lanes.wanted)
+    failures = Failures.of(paths, order.numbers, order.wanted)
     return Moments.of(each, kept), failures, _count_switched_on(changes.ledger)
 
 
@@ -158,13 +162,13 @@ def _as_slopes(moments: Moments, failures: Failures) -> Slopes:
     return jax.vmap(row)(*moments[1:])
 
 
-def _probe(job: _Job, runner: Runner) -> Array:
-    return _switches_on(job, min(_PROBE_PATHS, runner.n_paths))
+def _probe(job: _Job, scheduler: Scheduler) -> Array:
+    return _switches_on(job, min(_PROBE_PATHS, scheduler.n_paths))
 
 
 @eqx.filter_jit
 def _switches_on(job: _Job, n_paths: int) -> Array:
-    keys = Lanes.of(0, n_paths, n_paths).keys(job.task.key)
+    keys = Chunk(0, n_paths, n_paths, n_paths, n_paths).order.keys(job.task.key)
     run = functools.partial(job.run, keys=keys, reverse=False)
     # In a direction with no pattern, the effects of several parameters do not cancel.
     direction = 1.5 + jnp.sin(jnp.arange(job.choice.size, dtype=job.parameters.dtype))
@@ -177,35 +181,37 @@ def _count_switched_on(change: Ledger) -> Array:
     return jnp.sum(jnp.abs(change.dormant) > 1e-20, dtype=jnp.int32)
 
 
-def _pushed(job: _Job, change: Array, runner: Runner) -> Float[Array, "2 size"]:
+@eqx.filter_jit
+def _pushed(job: _Job, change: Array, scheduler: Scheduler) -> Float[Array, "2 size"]:
     def work(chunk: Chunk) -> tuple[Array, Failures]:
-        summed = functools.partial(_summed, job, chunk.lanes, False)
+        summed = functools.partial(_summed, job, chunk.order, False)
         return jax.jvp(summed, (job.parameters,), (change,), has_aux=True)[1:]
 
-    return _averaged(job, *runner.total(work, 2 * job.task.path_bytes), runner)
+    return _averaged(job, *scheduler.total(work, 2 * job.task.path_bytes, refill=False), scheduler)
 
 
-def _pulled(job: _Job, weights: Array, runner: Runner) -> Float[Array, " parameters"]:
+@eqx.filter_jit
+def _pulled(job: _Job, weights: Array, scheduler: Scheduler) -> Float[Array, " parameters"]:
     def work(chunk: Chunk) -> tuple[Array, Failures]:
-        summed = functools.partial(_summed, job, chunk.lanes, True)
+        summed = functools.partial(_summed, job, chunk.order, True)
         _, pull, failures = jax.vjp(summed, job.parameters, has_aux=True)
         return pull(weights)[0], failures
 
     path_bytes = (CHECKPOINTS + BLOCK) * job.task.path_bytes
-    return _averaged(job, *runner.total(work, path_bytes), runner)
+    return _averaged(job, *scheduler.total(work, path_bytes, refill=False), scheduler)
 
 
-def _summed(job: _Job, lanes: Lanes, reverse: bool, parameters: Array) -> tuple[Array, Failures]:
+def _summed(job: _Job, order: Order, reverse: bool, parameters: Array) -> tuple[Array, Failures]:
     """A function whose derivative is the sum of a chunk's contributions."""
-    outputs, (values, paths) = job.run(parameters, lanes.keys(job.task.key), reverse=reverse)
-    total = jnp.sum(job.contributions(values, outputs, lanes.wanted & paths.ok), 0)
-    return total, Failures.of(paths, lanes.numbers, lanes.wanted)
+    outputs, (values, paths) = job.run(parameters, order.keys(job.task.key), reverse=reverse)
+    total = jnp.sum(job.contributions(values, outputs, order.wanted & paths.ok), 0)
+    return total, Failures.of(paths, order.numbers, order.wanted)
 
 
-def _averaged(job: _Job, total: Array, failures: Failures, runner: Runner) -> Array:
+def _averaged(job: _Job, total: Array, failures: Failures, scheduler: Scheduler) -> Array:
     unannounced = (failures.n > 0) & (job.base.failures.n == 0)
-    average = jnp.where(unannounced, jnp.nan, total / (runner.n_paths - failures.n))
-    return reported(average, failures, runner, _DURING) if runner.throw else average
+    average = jnp.where(unannounced, jnp.nan, total / (scheduler.n_paths - failures.n))
+    return reported(average, failures, scheduler, _DURING) if scheduler.throw else average
 
 
 def _linear_map(forward: Linear, backward: Linear, shape: tuple[int, ...], change: Array) -> Array:
@@ -223,12 +229,12 @@ def _linear_map(forward: Linear, backward: Linear, shape: tuple[int, ...], chang
     )[1]
 
 
-def _nan_if(switched_on: Array, runner: Runner) -> Array:
+def _nan_if(switched_on: Array, scheduler: Scheduler) -> Array:
     """Zero if all is well. Otherwise an error under `throw`, or else NaN."""
     spoilt, known = jnp.where(switched_on, jnp.nan, 0.0), whole_batch(switched_on)
     if known is None:
-        return eqx.error_if(spoilt, switched_on, _SWITCHED_ON) if runner.throw else spoilt
-    if np.any(known) and runner.throw:
+        return eqx.error_if(spoilt, switched_on, _SWITCHED_ON) if scheduler.throw else spoilt
+    if np.any(known) and scheduler.throw:
         raise ValueError(_SWITCHED_ON)
     if np.any(known):
         warnings.warn(_SWITCHED_ON, stacklevel=4)

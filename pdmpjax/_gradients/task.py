@@ -1,39 +1,58 @@
 """What is averaged: a statistic of the paths of a problem, as one vector for each path."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .._compile.slips import trace_checked
+from .._compile.traced import Traced
 from .._engine import calls
 from .._engine.problem import Problem
-from .._ensemble.chunk import path_shape
+from .._model import PDMP
+from .._parameters import last_keys, whole_numbers
+from .._run.arguments import as_key, make_problem
+from .._run.chunk import Chunk, n_bytes, path_shape
+from .._run.failures import Failures
+from .._run.options import PathOptions
+from .._run.pool import Order
 from .._solution import Solution
-from .closures import opened
 
 Statistic = Callable[[Solution], PyTree]
 
 
+class Samples(NamedTuple):
+    values: Float[Array, "paths size"]
+    kept: Bool[Array, " paths"]  # neither padding nor failed
+    failures: Failures
+
+
 class Task(eqx.Module):
     problem: Problem
-    statistic: Statistic
+    statistic: Traced
     key: PRNGKeyArray
     structure: Any = eqx.field(static=True)  # of the statistic's value
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of its leaves
     path_bytes: int = eqx.field(static=True)
+    last_keys: tuple[tuple[str, str], ...] = eqx.field(static=True)  # of the parameters
+    counts: frozenset[str] = eqx.field(static=True)  # the parameters that are whole numbers
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
     def measure(self, path: Solution) -> Float[Array, " size"]:
-        values = _measure(self.statistic, self.problem.saveat.ts, path)
-        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(values)])
+        ts = self.problem.saveat.ts
+        values = self.statistic(path._with_ts(None if ts is None else jnp.asarray(ts)))
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])
+
+    def samples(self, chunk: Chunk) -> Samples:
+        return chunk.call(_samples, self, chunk.order, chunk.paths(self.problem, self.key))
 
     def unflatten(self, values: Float[Array, "size ..."]) -> PyTree:
         """The statistic's own structure, with any further axes after each leaf's."""
@@ -45,35 +64,29 @@ class Task(eqx.Module):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def make_task(statistic: Statistic, problem: Problem, key: PRNGKeyArray, *, remote: bool) -> Task:
-    """Opened functions cannot be pickled, so a task for `remote` workers keeps the user's own."""
+def make_task(statistic: Statistic, model: PDMP, key: PRNGKeyArray, options: PathOptions) -> Task:
     if not callable(statistic) or isinstance(statistic, type):
         raise TypeError(
             "`statistic` must be a function of one path, such as `lambda path: path.x`, not a "
             f"{type(statistic).__name__}. It comes first, and the model second."
         )
-    path = path_shape(problem)
-    ts = problem.saveat.ts
-    _with_ts = path._with_ts(None if ts is None else jax.eval_shape(jnp.asarray, ts))
-    open_statistic = opened(lambda path: _checked(statistic(path)), _with_ts)
-    values = jax.eval_shape(open_statistic, _with_ts)
-    leaves, structure = jax.tree.flatten(values)
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((path, values)))
-    return Task(
-        problem=problem if remote else _with_opened_functions(problem, path),
-        statistic=statistic if remote else open_statistic,
-        key=key,
-        structure=structure,
-        shapes=tuple(leaf.shape for leaf in leaves),
-        path_bytes=size,
-    )
+    key, problem = as_key(key), make_problem(model, options)
+    path = path_shape(problem)._with_ts(problem.saveat.ts)
+    traced = trace_checked("`statistic`", Partial(_checked, statistic), path)
+    leaves, structure = jax.tree.flatten(traced.result)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    names = tuple(last_keys(model).items())
+    size = n_bytes((path._with_ts(None), leaves))
+    return Task(problem, traced, key, structure, shapes, size, names, whole_numbers(model))
 
 
-def _measure(statistic: Statistic, ts: Any, path: Solution) -> PyTree:
-    return calls.as_floats(statistic(path._with_ts(None if ts is None else jnp.asarray(ts))))
+def _samples(task: Task, order: Order, paths: Solution) -> Samples:
+    failures = Failures.of(paths, order.numbers, order.wanted)
+    return Samples(jax.vmap(task.measure)(paths), order.wanted & paths.ok, failures)
 
 
-def _checked(values: PyTree) -> PyTree:
+def _checked(statistic: Statistic, path: Solution) -> PyTree:
+    values = statistic(path)
     leaves = jax.tree.leaves(values)
     if not leaves:
         raise ValueError(
@@ -83,11 +96,6 @@ def _checked(values: PyTree) -> PyTree:
     for leaf in leaves:
         if not eqx.is_array_like(leaf):
             raise TypeError(f"`statistic` must return numbers, not a {type(leaf).__name__}.")
+        if jnp.iscomplexobj(leaf):
+            raise TypeError("`statistic` must return real numbers: give `z.real` and `z.imag`.")
     return calls.as_floats(values)
-
-
-def _with_opened_functions(problem: Problem, path: Solution) -> Problem:
-    """Outside the model, every function of a problem is one of `(t, x, y)`."""
-    open_up = lambda node: opened(node, path.t, path.x, path.y) if callable(node) else node
-    parts = {name: getattr(problem, name) for name in ("until", "saveat", "method")}
-    return dataclasses.replace(problem, **jax.tree.map(open_up, parts, is_leaf=callable))

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._checks import check_positive, static_count
+from .._compile.internal import max_over_paths
 from .._engine import calls
 from .._engine.clocks import Aim, pick
-from .._engine.internal import max_over_paths
 from .._engine.leg import Leg, Point, Trial, integrate
 from .._engine.method import Method, Verdict
 from .._engine.runge_kutta import tableau_of
@@ -51,7 +51,8 @@ def advance(
 
     def derivative(change: Point) -> Point:
         state = (t + change.t, add(x, change.x), y)
-        return Point(jnp.ones(()), calls.flow(model, *state), calls.total_rate(model, *state))
+        slope = calls.cast_like(x, calls.flow(model, *state))
+        return Point(jnp.ones(()), slope, calls.total_rate(model, *state))
 
     leg = Leg(in_rate=True, length=delta, steps=steps, most_steps=steps)
     trial = integrate(derivative, zeros_like(Point(t, x, delta)), leg, tableau_of(diffrax.Dopri5()))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._engine import calls
+from .._engine import calls, trees
 from .._engine.clocks import Clock, Direct, Hazard, soonest
 from .._engine.leg import Leg, Point, Trial, fault_in
 from .._engine.method import Method, Odds, Verdict
@@ -132,7 +132,7 @@ class FrozenRate(HeldRate):
 
     def _check(self, segment: Segment, hold: Hold, point: Point) -> Code:
         # Frozen at zero, a path would never jump again, however the rates rose.
-        stuck = (jnp.sum(hold.pace) <= 0) & (calls.total(segment.rates_at(point)) > 0)
+        stuck = (jnp.sum(hold.pace) <= 0) & (trees.total(segment.rates_at(point)) > 0)
         return first_outcome((stuck, Outcome.ZERO_RATE))
 
     def odds(self, memory: Memory, rates: Float[Array, " events"]) -> Odds:
@@ -182,7 +182,7 @@ class Thinning(HeldRate):
 
     def take(self, segment: Segment, leg: Leg) -> Trial:
         t, x, y = segment.state_at(segment.origin)
-        moved = calls.exact_flow(segment.model, t, x, y, leg.length)
+        moved = segment.model.exact_flow(t, x, y, leg.length)
         if moved is NotImplemented or self.dt is not None or segment.origin.integrals is not None:
             return super().take(segment, leg)
         assert leg.held is not None
@@ -199,7 +199,7 @@ class Thinning(HeldRate):
     def _fresh_hold(self, segment: Segment) -> Hold:
         bound = self.bound
         if callable(bound):
-            bound = calls.scalar(bound(*segment.state_at(segment.origin)), "`bound`")
+            bound = bound(*segment.state_at(segment.origin))
         return Hold(calls.as_floats(bound), since=None if self.window is None else segment.state.t)
 
     def _time_left(self, segment: Segment, hold: Hold) -> Any:
@@ -211,5 +211,5 @@ class Thinning(HeldRate):
     def _check(self, segment: Segment, hold: Hold, point: Point) -> Code:
         # A bound that the rate just touches may be passed by the flow's own error.
         ceiling = hold.pace * (1 + control.default_tolerance())
-        excess = calls.total(segment.rates_at(point)) > ceiling
+        excess = trees.total(segment.rates_at(point)) > ceiling
         return first_outcome((excess | ~jnp.isfinite(hold.pace), Outcome.BOUND_VIOLATED))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optimistix as optx  # diffrax's own dependency, whose root finders it takes
 from jaxtyping import Array, Bool, PyTree
 
-from .._engine import calls, levels
+from .._engine import levels, trees
 from .._engine.clocks import Clock, pick, soonest
 from .._engine.leg import Leg, Point, Trial, fault_in
 from .._engine.method import Method, Verdict
@@ -125,7 +125,7 @@ class DiffraxReference(Method):
 
         def needs_a_look(t: Any, y: PyTree, args: None, **unused: Any) -> Bool[Array, ""]:
             """The engine checks rates and levels between legs, so end the leg for it."""
-            look = calls.lowest(calls.rates(segment.model, *at(t, y))) < 0
+            look = trees.lowest(segment.model.rates(*at(t, y))) < 0
             if state.watch is not None:
                 look |= levels.would_change(problem, state.watch, levels.read(problem, *at(t, y)))
             return look & (t > 0)

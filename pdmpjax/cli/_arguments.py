@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import LARGEST_COUNT
-from .._problem import MAX_STEPS
+from .._run.options import MAX_STEPS
 from ._models import list_models
 from ._run import run
 from ._show import show

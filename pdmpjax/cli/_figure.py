@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._ensemble.batch import label
 from .._extras import require
+from .._run.failures import label
 from .._solution import Solution
 from .._status import Status
 from ..stats._paths import read

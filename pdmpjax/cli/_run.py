@@ -14,13 +14,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._engine.clocks import Direct
-from .._ensemble.batch import Batch, Resources, Span, joined
-from .._ensemble.sweep import blank_path, make_batch
 from .._extras import require
 from .._methods import Adaptive, CumulativeRate
 from .._model import PDMP
 from .._parameters import parameters
+from .._run.batch import Batch, Span, joined, make_batch
+from .._run.chunk import blank_path
+from .._run.options import PathOptions, Resources
 from .._save import SaveAt
 from .._solution import Solution
 from .._xarray import flatten
@@ -45,10 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     n_paths = arguments.paths or (1 if arguments.mean_field else DEFAULT_PATHS)
     finish = lambda model: model.mean_field() if arguments.mean_field else model
     batch = make_batch(model, over, jax.random.key(arguments.seed), n_paths, options, finish)
-    variables, observed = flatten(blank_path(batch.problems[0], batch.key))
+    variables, observed = flatten(blank_path(batch.problem))
     summary = Summary(variables, batch.axes, arguments.only)
     with _client(arguments.scheduler) as client:
-        resources = Resources(arguments.chunk_size, client)
+        resources = Resources(chunk_size=arguments.chunk_size, executor=client)
         if arguments.out:
             about = describe_run(batch, model, options) | _origin(arguments)
             outcomes = _store(arguments, batch, resources, about)
@@ -84,10 +84,11 @@ class Meter:
 
 def _compile(batch: Batch, resources: Resources) -> float:
     """Take one step of one path: `max_steps` is traced, so the run reuses the program."""
-    started, problem = time.perf_counter(), batch.problems[0]
+    started, problem = time.perf_counter(), batch.problem
     brief = eqx.tree_at(lambda p: p.max_steps, problem, np.ones_like(problem.max_steps))
-    with dataclasses.replace(batch, problems=[brief]).run(
-        resources._replace(progress=False), [Span(0, 0, 1)]
+    stretches = [stretch._replace(problem=brief) for stretch in batch.stretches]
+    with dataclasses.replace(batch, stretches=stretches).run(
+        dataclasses.replace(resources, progress=False), [Span(0, 0, 1)]
     ) as parts:
         next(parts)
     return time.perf_counter() - started
@@ -98,8 +99,8 @@ def _stream(
 ) -> tuple[Meter, dict[int, Solution]]:
     """Summarise the paths as they come, keeping only those that the figure needs."""
     _announce(arguments, batch)
-    kept = {point: [] for point in _figure.points_drawn(len(batch.problems)) if arguments.plot}
-    limit = _figure.paths_drawn(len(batch.problems), batch.path_bytes)
+    kept = {point: [] for point in _figure.points_drawn(batch.n_points) if arguments.plot}
+    limit = _figure.paths_drawn(batch.n_points, batch.path_bytes)
     meter = Meter(batch, resources)
     with batch.run(resources, in_order=True) as parts:
         for span, part in parts:
@@ -141,7 +142,7 @@ def _store(
 
 def _announce(arguments: argparse.Namespace, batch: Batch) -> None:
     paths = f"{batch.n_paths:,} path{'s' * (batch.n_paths > 1)}"
-    points = f" at each of {len(batch.problems)} points" if batch.axes else ""
+    points = f" at each of {batch.n_points} points" if batch.axes else ""
     method = f"fixed steps, L = {arguments.steps}" if arguments.steps else "adaptive steps"
     print(
         f"{arguments.model}{' (mean field)' * arguments.mean_field}: {paths}{points} to "
@@ -163,23 +164,18 @@ def _model_and_sweep(arguments: argparse.Namespace) -> tuple[PDMP, dict[str, lis
     return model, over
 
 
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+def _options(arguments: argparse.Namespace) -> PathOptions:
     if arguments.steps and arguments.mean_field:
         raise ValueError("--steps counts the steps between jumps, and --mean-field has no jumps.")
     t1 = _end_time(arguments)
     # The summary alone needs no grid, and each save time costs a step.
     interval = arguments.save_every or (None if arguments.out or arguments.plot else t1)
-    return {
-        "t0": 0.0,
-        "t1": t1,
-        "n_events": None,
-        "until": None,
-        "max_steps": arguments.max_steps,
-        "initial": None,
-        "method": CumulativeRate(steps=arguments.steps) if arguments.steps else Adaptive(),
-        "clock": Direct(),
-        "saveat": SaveAt(ts=save_times(t1, interval)),
-    }
+    return PathOptions(
+        t1=t1,
+        max_steps=arguments.max_steps,
+        method=CumulativeRate(steps=arguments.steps) if arguments.steps else Adaptive(),
+        saveat=SaveAt(ts=save_times(t1, interval)),
+    )
 
 
 def _end_time(arguments: argparse.Namespace) -> float:

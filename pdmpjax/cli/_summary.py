@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._ensemble.batch import label
-from .._ensemble.moments import Moments
+from .._run.failures import label
+from .._run.moments import Moments
 from .._status import FAILURES, Status
 from ..io._stored._reading import NOT_RUN, explain
 

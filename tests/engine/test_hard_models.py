@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pdmpjax as pj
-from pdmpjax._solution import raise_if_failed
+from pdmpjax._run.failures import raise_if_failed
 from tests.hard_models import CASES, FAILURES, MORE_CASES, MORE_FAILURES, Sketch, in_time
 from tests.support import KEY, assert_mean
 

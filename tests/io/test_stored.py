@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pdmpjax as pj
-from pdmpjax._ensemble.batch import Span
+from pdmpjax._run.batch import Span
 from pdmpjax.io._stored import _writing
 from pdmpjax.io._stored._grouping import grouped
 from tests.batch_support import GENE, RUN, TIMES, Compilations, chance_active, contents, gene_paths

@@ -201,13 +201,13 @@ def as_main(text):
 
 def test_four_devices_each_work_and_give_the_one_device_result(tmp_path):
     body = """
-from pdmpjax._ensemble import batch
+from pdmpjax._run import batch
 jax.config.update("jax_enable_x64", True)
-used, run_chunk = [], batch.run_chunk
-def watched(*arguments, device, **options):
-    used.append(device.id)
-    return run_chunk(*arguments, device=device, **options)
-batch.run_chunk = watched
+used, run_chunk = [], batch._run_chunk
+def watched(problem, key, chunk):
+    used.append(chunk.device.id)
+    return run_chunk(problem, key, chunk)
+batch._run_chunk = watched
 spread = paths()
 print(sorted(used))
 used.clear()

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pdmpjax as pj
-from pdmpjax._ensemble import machine, mapping, plan
-from pdmpjax._ensemble.mapping import map_chunks
+from pdmpjax._run import machine, plan, scheduler
+from pdmpjax._run.options import Resources
 from tests.batch_support import (
     GENE,
     RUN,
@@ -38,6 +38,12 @@ def test_path_i_is_simulate_with_the_folded_key():
     for i in (0, 15, 16, 39):
         alone = pj.simulate(GENE, key=jax.random.fold_in(KEY, i), **OPTIONS)
         assert_same(gene_paths()[i], alone, rtol=1e-12)
+
+
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["on the host", "under jit"])
+def test_refilling_lanes_changes_no_path(wrap):
+    paths = wrap(lambda: pj.ensemble(GENE, key=KEY, n_paths=1500, **OPTIONS))()
+    assert_same(paths, gene_paths(1500), rtol=1e-12)
 
 
 def test_the_chunk_size_changes_nothing():
@@ -122,61 +128,68 @@ def test_the_bar_shows_on_request_and_not_in_a_log(capsys):
     assert "40/40" in capsys.readouterr().err
 
 
+def map_chunks(work, n_paths, room=1, n_done=None, **resources):
+    chunks = plan.Plan(room, max(1, room // 8), 2).split(0, n_paths, n_paths, n_done)
+    return scheduler.map_chunks(((work, c) for c in chunks), n_paths, Resources(**resources))
+
+
 @settings(derandomize=True, max_examples=25, deadline=None)
-@given(n_paths=st.integers(1, 300), width=st.integers(1, 70))
-def test_chunks_come_in_order_and_cover_each_path_once(n_paths, width):
-    work = lambda first, count, *_: list(range(first, first + count))
-    results = map_chunks(work, plan.split(0, n_paths, width), n_paths=n_paths)
+@given(st.integers(1, 300), st.integers(1, 70), st.sampled_from([None, 0, 99]))
+def test_chunks_come_in_order_and_cover_each_path_once(n_paths, room, n_done):
+    work = lambda chunk: chunk.order.numbers[chunk.order.wanted]
+    results = map_chunks(work, n_paths, room, n_done)
     assert [i for _, numbers in results for i in numbers] == list(range(n_paths))
 
 
 def test_only_a_few_chunks_are_ahead_of_the_reader():
     started = []
-    results = map_chunks(
-        lambda first, *_: started.append(first), plan.split(0, 10**9, 1), n_paths=1
-    )
+    results = map_chunks(started.append, 10**9)
     with contextlib.closing(results):
         next(results)
-    assert len(started) <= mapping.AHEAD * machine.core_count()
+    assert len(started) <= scheduler.AHEAD * machine.core_count()
 
 
 def test_an_error_in_one_chunk_stops_the_others():
     running, stopped = threading.Event(), threading.Event()
 
-    def work(first, count, width, device, on_slice):
-        if first == 0:
+    def work(chunk):
+        if chunk.first == 0:
             running.wait(30)
             raise ZeroDivisionError
         try:
             while True:
                 running.set()
-                on_slice(0)
+                chunk.on_slice(0)
         finally:
             stopped.set()
 
     with futures.ThreadPoolExecutor(2) as pool, pytest.raises(ZeroDivisionError):
-        list(map_chunks(work, plan.split(0, 2, 1), n_paths=2, executor=pool))
+        list(map_chunks(work, 2, executor=pool))
     assert stopped.is_set()
 
 
 def test_threads_get_a_precision_that_was_set_by_context():
     work = lambda *_: jax.dtypes.canonicalize_dtype(float)
     with jax.enable_x64(False):
-        assert next(map_chunks(work, plan.split(0, 1, 1), n_paths=1))[1] == np.float32
+        assert next(map_chunks(work, 1))[1] == np.float32
 
 
-def test_widths_are_few_and_shrink_with_what_is_saved():
-    assert len({plan.choose_width(n, 100) for n in range(1, 100_000, 37)}) <= 6
-    assert plan.choose_width(10**6, 10**7) * 10**7 <= plan.CHUNK_BYTES
-    assert plan.choose_width(10**6, 10**12) == 1
+def planned(n_paths, path_bytes):
+    return plan.make_plan(n_paths, path_bytes, Resources())
+
+
+def test_plans_are_few_and_shrink_with_what_is_saved():
+    assert len({planned(n, 100) for n in range(1, 100_000, 37)}) <= 7
+    assert planned(10**6, 10**7).room * 10**7 <= plan.CHUNK_BYTES
+    assert planned(10**6, 10**12).room == 1
 
 
 def test_gpus_get_wide_chunks_that_fit_and_a_share_each(monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
     monkeypatch.setattr(machine, "devices", lambda: [gpu] * 4)
-    assert plan.choose_width(10**7, 100) == plan.GPU_LANES
-    assert plan.choose_width(2**16, 100) == 2**14
-    assert plan.choose_width(10**7, 2**20) == 2**10
+    assert planned(10**7, 100).n_lanes == plan.GPU_LANES
+    assert planned(2**16, 100).n_lanes == 2**14
+    assert planned(10**7, 2**20).n_lanes == 2**10
     monkeypatch.setattr(machine, "host_memory", lambda: 2**40)
     with pytest.raises(MemoryError, match="device memory"):
         machine.refuse_if_too_large(2**20, 2**15, on_device=True)

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pdmpjax as pj
-from pdmpjax._ensemble.moments import Moments
+from pdmpjax._run.moments import Moments
 from tests.gradient_models import RUN, Kicked, T, assert_near, final, kicked_moment, too_few_steps
 
 FEW = RUN | {"n_paths": 1300, "chunk_size": 512}

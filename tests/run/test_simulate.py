@@ -133,11 +133,6 @@ def test_integers_beside_floats_in_a_field_stay_integers():
     assert_allclose(pj.simulate(Indexed(start=(0, 0)), key=KEY, t1=1).x, 10)
 
 
-def test_a_field_that_jax_cannot_look_inside_is_refused_by_name():
-    with pytest.raises(TypeError, match="`breaks` is a set"):
-        pj.simulate(Sketch(breaks={1.0}), key=KEY, t1=1)
-
-
 def test_float32_follows_the_float64_path(float32):
     single = pj.simulate(NEURON, key=KEY, t1=30, saveat=GRID)
     assert single.xs.dtype == np.float32

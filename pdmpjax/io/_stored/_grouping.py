@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 
-from ..._ensemble.batch import Span, joined
+from ..._run.batch import Span, joined
 from ..._solution import Solution
 
 Part = tuple[Span, Solution]

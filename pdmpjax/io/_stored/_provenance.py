@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._ensemble.batch import Batch
 from ..._model import PDMP
 from ..._parameters import float_dtype, full_name, parameters
+from ..._run.batch import Batch
+from ..._run.options import PathOptions
 
 LIBRARIES = ("pdmpjax", "jax", "jaxlib", "equinox", "diffrax", "numpy", "zarr")
 LONGEST_PARAMETER = 10_000  # a longer array is recorded by its digest
@@ -23,7 +24,7 @@ LONGEST_SETTING = 16
 COMPARED = ("model", "precision", "seed", "key", "sweep", "parameters", "method", "options")
 
 
-def describe_run(batch: Batch, model: PDMP, options: dict[str, Any]) -> dict[str, Any]:
+def describe_run(batch: Batch, model: PDMP, options: PathOptions) -> dict[str, Any]:
     swept = {full_name(model, name) for name in batch.axes}
     fixed = {name: value for name, value in parameters(model).items() if name not in swept}
     key_data = jax.random.key_data(batch.key).tolist()
@@ -35,8 +36,10 @@ def describe_run(batch: Batch, model: PDMP, options: dict[str, Any]) -> dict[str
         "sweep_order": list(batch.axes),
         "seed": key_data[-1] if key_data[:-1] == [0] else None,
         "key": {"impl": str(jax.random.key_impl(batch.key)), "data": key_data},
-        "method": _plain(batch.problems[0].method),
-        "options": {name: _plain(value) for name, value in options.items() if name != "method"},
+        "method": _plain(options.method.prepared(options.clock, errors=False)),
+        "options": {
+            name: _plain(value) for name, value in vars(options).items() if name != "method"
+        },
         "precision": float_dtype().name,
         "versions": {"python": platform.python_version()} | {n: _version(n) for n in LIBRARIES},
         "platform": jax.default_backend(),

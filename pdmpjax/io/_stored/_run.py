@@ -6,15 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
-from ..._engine.clocks import Clock
-from ..._engine.method import Method
-from ..._ensemble.batch import Batch, Resources, label
-from ..._ensemble.sweep import make_batch
 from ..._model import PDMP
-from ..._problem import ADAPTIVE, DIRECT, FINAL_STATE, MAX_STEPS
-from ..._save import SaveAt, StateFunction
+from ..._run.batch import Batch, make_batch
+from ..._run.failures import label
+from ..._run.options import PathOptions, Resources, sort_options, with_options
+from ..._run.workers import workers_for
 from ..._status import SimulationError, Status
 from ._provenance import describe_run
 from ._reading import explain, open_run
@@ -24,6 +22,7 @@ if TYPE_CHECKING:
     import xarray
 
 
+@with_options(PathOptions, Resources)
 def store_run(
     path: str | os.PathLike,
     model: PDMP,
@@ -31,24 +30,13 @@ def store_run(
     key: PRNGKeyArray,
     n_paths: int,
     sweep: Mapping[str, Any] | None = None,
-    t1: float | None = None,
-    n_events: int | None = None,
-    until: StateFunction | None = None,
-    t0: float = 0.0,
-    initial: tuple[PyTree, PyTree] | None = None,
-    method: Method = ADAPTIVE,
-    clock: Clock = DIRECT,
-    saveat: SaveAt = FINAL_STATE,
-    max_steps: int = MAX_STEPS,
     throw: bool = True,
-    chunk_size: int | None = None,
-    executor: Any = None,
-    progress: bool | None = None,
+    **options: Any,
 ) -> "xarray.Dataset":
     """Run an ensemble or a sweep into a Zarr store, in bounded memory. It needs the extra `store`.
 
     The same call again finishes an interrupted run, or just opens a finished one. A larger
-    `n_paths` extends it. The options after `sweep` are those of `ensemble`.
+    `n_paths` extends it.
 
     Args:
         path: A folder on a local or mounted file system, such as `"run.zarr"`.
@@ -56,6 +44,8 @@ def store_run(
         key: The random key.
         n_paths: How many paths, at each point of the sweep.
         sweep: For each swept parameter's name, its values, as for `pdmpjax.sweep`.
+        throw: Raise if a path fails. Otherwise read `status`.
+        **options: Those of `ensemble`.
 
     Returns:
         The run, as `open_run` gives it.
@@ -66,12 +56,11 @@ def store_run(
     """
     if "://" in str(path):
         raise ValueError(f"A run is stored in a local or mounted folder, not at the URL {path}.")
-    rules = dict(t0=t0, t1=t1, n_events=n_events, until=until, max_steps=max_steps)
-    options = dict(rules, initial=initial, method=method, clock=clock, saveat=saveat)
-    batch = make_batch(model, {} if sweep is None else sweep, key, n_paths, options)
-    resources, path = Resources(chunk_size, executor, progress), Path(path).expanduser()
-    batch.width(resources)  # refuse a bad option before anything is written
-    with writing(path, batch, describe_run(batch, model, options)) as writer:
+    path_options, resources = sort_options(options, PathOptions, Resources)
+    batch = make_batch(model, {} if sweep is None else sweep, key, n_paths, path_options)
+    workers_for(resources.executor)  # refuse a bad one before anything is written
+    path = Path(path).expanduser()
+    with writing(path, batch, describe_run(batch, model, path_options)) as writer:
         writer.fill(writer.missing(), resources)
     run = open_run(path)
     if throw:

@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._ensemble.batch import Batch, Resources, Span
-from ..._ensemble.sweep import blank_path
+from ..._compile.traced import digest_of
 from ..._extras import require
+from ..._run.batch import Batch, Span
+from ..._run.chunk import blank_path
+from ..._run.options import Resources
 from ..._solution import Solution
 from ..._xarray import Variable, flatten
-from ._fingerprint import fingerprint
 from ._grouping import grouped
 from ._provenance import difference
 from ._reading import FORMAT, FORMAT_VERSION, NOT_RUN, read_attributes
@@ -82,10 +83,15 @@ def writing(path: Path, batch: Batch, description: dict[str, Any]) -> Iterator[W
     """Create the store, or check that it holds this very run; then hold its lock."""
     for module in ("zarr", "xarray", "filelock"):
         require(module, extra="store")
-    variables, observed = flatten(blank_path(batch.problems[0], batch.key))
+    variables, observed = flatten(blank_path(batch.problem))
     layout = str([(name, v.dims, v.attrs.get("units")) for name, v in variables.items()])
     attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **description}
-    attributes |= {"observed": observed, "fingerprint": fingerprint(batch, layout)}
+    attributes |= {
+        "observed": observed,
+        "fingerprint": digest_of(
+            [layout, list(batch.axes), batch.key, [s[1:] for s in batch.stretches]]
+        ),
+    }
     by_path = [name for name, variable in variables.items() if "path" in variable.dims]
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         _create(path, batch, variables, attributes)

@@ -3,8 +3,10 @@
 import abc
 import concurrent.futures as futures
 import contextlib
+import dataclasses
 import functools
 import itertools
+import multiprocessing
 import os
 import queue
 import sys
@@ -16,11 +18,12 @@ from typing import Any
 
 import jax
 
-from .._engine.slices import SETTINGS, OnSlice
+from .._compile.kernels import settings
 from . import machine, shipping
+from .chunk import Chunk, OnSlice
 
-Work = Callable[[int, int, int, Any, OnSlice], Any]  # (first, count, width, device, on_slice)
-Submit = Callable[[tuple[int, int, int], OnSlice], futures.Future]
+Work = Callable[[Chunk], Any]
+Submit = Callable[[Work, Chunk, OnSlice], futures.Future]
 
 
 class Workers(abc.ABC):
@@ -29,7 +32,7 @@ class Workers(abc.ABC):
         """How many chunks can run at once."""
 
     @abc.abstractmethod
-    def running(self, work: Work) -> contextlib.AbstractContextManager[Submit]:
+    def running(self) -> contextlib.AbstractContextManager[Submit]:
         """A way to submit chunks. On leaving, those under way stop at their next slice."""
 
     def result(self, future: futures.Future) -> Any:
@@ -59,26 +62,26 @@ class Threads(Workers):
 
     def count(self) -> int:
         if self.pool is not None:
-            return self.pool._max_workers
+            return _size_of(self.pool)
         on_cpu = self.devices[0].platform == "cpu"
         return max(len(self.devices), machine.core_count() if on_cpu else 1)
 
     @contextlib.contextmanager
-    def running(self, work: Work) -> Iterator[Submit]:
-        settings, over = _settings(), threading.Event()
+    def running(self) -> Iterator[Submit]:
+        chosen, over = settings(), threading.Event()
         idle = queue.SimpleQueue()
         for device in itertools.islice(itertools.cycle(self.devices), self.count()):
             idle.put(device)
 
-        def run(chunk: tuple[int, int, int], report: OnSlice) -> Any:
+        def run(work: Work, chunk: Chunk, report: OnSlice) -> Any:
             def on_slice(done: float) -> None:
                 _stop_if(over.is_set())
                 report(done)
 
             device = idle.get()
             try:
-                with _applied(settings):
-                    return work(*chunk, device, on_slice)
+                with _applied(chosen):
+                    return work(dataclasses.replace(chunk, device=device, on_slice=on_slice))
             finally:
                 idle.put(device)
 
@@ -98,18 +101,18 @@ class Elsewhere(Workers):
         self.executor = executor
 
     def count(self) -> int:
-        return getattr(self.executor, "_max_workers", None) or machine.core_count()
+        return _size_of(self.executor)
 
     def wanted(self) -> contextlib.AbstractContextManager[Callable[[], bool] | None]:
         """A picklable test by which a worker learns whether its chunk is still wanted."""
         return contextlib.nullcontext()
 
     @contextlib.contextmanager
-    def running(self, work: Work) -> Iterator[Submit]:
-        parcel, settings = shipping.pack(work), _settings()
+    def running(self) -> Iterator[Submit]:
+        packed = functools.lru_cache(maxsize=1)(shipping.pack)
         with self.wanted() as wanted:
-            task = functools.partial(_run_parcel, parcel, settings, wanted)
-            yield lambda chunk, _: self.executor.submit(task, *chunk)
+            task = functools.partial(_run_parcel, settings(), wanted)
+            yield lambda work, chunk, _: self.executor.submit(task, packed(work), chunk)
 
     def result(self, future: futures.Future) -> Any:
         return shipping.unpack(future.result())
@@ -117,7 +120,8 @@ class Elsewhere(Workers):
 
 class Processes(Elsewhere):
     def __init__(self, executor: Any) -> None:
-        if executor._mp_context.get_start_method() == "fork":
+        context = getattr(executor, "_mp_context", multiprocessing)
+        if context.get_start_method() == "fork":
             raise ValueError(
                 "This process pool forks, and JAX hangs in a forked process. Make it with "
                 '`ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))`, or pass '
@@ -157,14 +161,14 @@ def _dask_task_is_wanted() -> bool:
 
 
 def _run_parcel(
-    parcel: bytes, settings: dict[str, Any], wanted: Callable[[], bool] | None, *chunk: int
+    chosen: dict[str, Any], wanted: Callable[[], bool] | None, parcel: bytes, chunk: Chunk
 ) -> bytes:
     def on_slice(done: float) -> None:
         _stop_if(wanted is not None and not wanted())
 
-    with _applied(settings):
+    with _applied(chosen):
         work = shipping.unpack_once(parcel)
-        return shipping.pack(work(*chunk, None, on_slice))
+        return shipping.pack(work(dataclasses.replace(chunk, on_slice=on_slice)))
 
 
 def _stop_if(cancelled: bool) -> None:
@@ -172,15 +176,14 @@ def _stop_if(cancelled: bool) -> None:
         raise futures.CancelledError
 
 
-def _settings() -> dict[str, Any]:
-    """The settings that change a result. A new thread or process does not inherit them."""
-    return {name: getattr(jax, name).value for name in SETTINGS}
+def _size_of(pool: Any) -> int:
+    return getattr(pool, "_max_workers", None) or machine.core_count()
 
 
 @contextlib.contextmanager
-def _applied(settings: dict[str, Any]) -> Iterator[None]:
+def _applied(chosen: dict[str, Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        for name, value in settings.items():
+        for name, value in chosen.items():
             if getattr(jax, name).value != value:
                 stack.enter_context(getattr(jax, name)(value))
         yield

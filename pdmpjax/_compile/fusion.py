@@ -5,31 +5,42 @@ to it. Only the results of costly operations are stored and shared.
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .trees import Tree
+Tree = TypeVar("Tree")
 
 
-def shared(tree: Tree) -> Tree:
-    """The same values, computed once however many results need them. Integers must be < 2^24.
-
-    XLA removes an `optimization_barrier` before it fuses, so this divides by a hidden 1.
-    """
-    return jax.tree.map(lambda leaf: _shared(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+def computed_once(tree: Tree) -> Tree:
+    """The same values, computed once however many results need them. Integers must be < 2^24."""
+    once = lambda leaf: _once.bind(leaf) if isinstance(leaf, jax.Array) else leaf
+    return jax.tree.map(once, tree)
 
 
-def _shared(value: Array) -> Array:
+def _made_costly(value: Array) -> Array:
+    """XLA removes an `optimization_barrier` before it fuses, so this divides by a hidden 1."""
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(_made_costly(value.real), _made_costly(value.imag))
     if not jnp.issubdtype(value.dtype, jnp.floating):
-        return _shared(value.astype(jnp.float32)).astype(value.dtype)
-    hidden_one = jnp.where(jax.lax.stop_gradient(value) == -jnp.inf, 2, 1).astype(value.dtype)
-    return value / hidden_one
+        return _made_costly(value.astype(jnp.float32)).astype(value.dtype)
+    return value / jnp.where(value == -jnp.inf, 2, 1).astype(value.dtype)
+
+
+# The identity on every platform but the CPU.
+_once = Primitive("computed_once")
+_once.def_impl(lambda value: value)
+_once.def_abstract_eval(lambda value: value)
+ad.deflinear2(_once, lambda cotangent, _: [cotangent])
+batching.defvectorized(_once)
+mlir.register_lowering(_once, lambda _, value: [value])
+mlir.register_lowering(_once, mlir.lower_fun(_made_costly, multiple_results=False), platform="cpu")
 
 
 def without_repeats(fn: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -11,8 +11,6 @@ QUIET_SECONDS = 3.0  # a shorter run shows no bar unless asked to
 
 def progress_bar(n_paths: int, progress: bool | None) -> Any:
     """By default a bar shows on long runs, where someone is watching."""
-    if progress not in (None, True, False):
-        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
     in_notebook = "ipykernel" in sys.modules
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._solution import Diagnosis, Solution
+from .failures import Failures
 
 
 class Moments(NamedTuple):
@@ -54,27 +54,6 @@ class Moments(NamedTuple):
         """Kish's count of values that matter: all if they are alike, 1 if one dwarfs the rest."""
         norm = jnp.sqrt(self.squares + self.n * self.mean**2)
         return jnp.where(norm == 0, 0, self.magnitudes / norm) ** 2
-
-
-class Failures(NamedTuple):
-    """How many paths failed, and all that a message needs to know about the first."""
-
-    n: Int[Array, "..."]
-    path: Int[Array, "..."]
-    t: Float[Array, "..."]
-    diagnosis: Diagnosis
-
-    @staticmethod
-    def of(paths: Solution, numbers: Int[Array, " lanes"], wanted: Array) -> "Failures":
-        failed = wanted & ~paths.ok
-        first = lambda leaf: leaf[jnp.argmax(failed)]
-        details = jax.tree.map(first, (numbers, paths.t, paths._diagnosis))
-        return Failures(jnp.sum(failed, dtype=jnp.int32), *details)
-
-    def merged(self, other: "Failures") -> "Failures":
-        where = self.n.__array_namespace__().where
-        earlier = jax.tree.map(lambda a, b: where(self.n > 0, a, b), self, other)
-        return earlier._replace(n=self.n + other.n)
 
 
 def merged(a: Any, b: Any) -> Any:

@@ -1,9 +1,11 @@
 """The few things taken from below JAX's and Equinox's public surface, in one place."""
 
+import contextlib
 from typing import Any
 
 import equinox.internal as eqxi
 import jax
+import jax.core
 import jax.extend.core
 import numpy as np
 from jaxtyping import PyTree
@@ -18,6 +20,12 @@ reversible_while_loop = eqxi.while_loop  # with `kind="checkpointed"`
 def is_eager() -> bool:
     """Whether no `jit`, `vmap` or derivative encloses the caller, so that it may use the host."""
     return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
+
+
+def eager_if_known(tree: PyTree) -> contextlib.AbstractContextManager:
+    """Even when every value is known, a rule for a derivative is called inside JAX's own trace."""
+    known = not any(map(is_traced, jax.tree.leaves(tree)))
+    return jax.core.eval_context() if known else contextlib.nullcontext()
 
 
 def whole_batch(tree: PyTree) -> PyTree | None:

@@ -1,63 +1,61 @@
 """From a user's arguments to a `Problem`. Whatever can be refused before compiling is."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import PRNGKeyArray, PyTree
 
-from ._captured import captured_values
-from ._checks import check_count, check_finite, check_number, is_traced
-from ._engine import calls
-from ._engine.clocks import Clock, Direct
-from ._engine.method import Method
-from ._engine.problem import Problem
-from ._engine.time import Time
-from ._methods import Adaptive
-from ._model import PDMP
-from ._parameters import float_dtype, traced
-from ._save import SaveAt, StateFunction, check_function
-
-# Modules are immutable, so these are safe as default arguments.
-ADAPTIVE, DIRECT, FINAL_STATE, MAX_STEPS = Adaptive(), Direct(), SaveAt(), 10**7
+from .._checks import check_count, check_finite, check_number, is_traced
+from .._compile.slips import trace_checked
+from .._engine import calls
+from .._engine.clocks import Clock
+from .._engine.equations import Equations
+from .._engine.method import Method
+from .._engine.problem import Problem
+from .._engine.time import Time
+from .._model import PDMP
+from .._parameters import float_dtype, traced
+from .._save import SaveAt, check_function
+from .options import PathOptions
 
 
-def make_problem(
-    model: PDMP,
-    *,
-    t1: float | None = None,
-    n_events: int | None = None,
-    until: StateFunction | None = None,
-    t0: float = 0.0,
-    initial: Any = None,
-    method: Method = ADAPTIVE,
-    clock: Clock = DIRECT,
-    saveat: SaveAt = FINAL_STATE,
-    max_steps: int = MAX_STEPS,
-) -> Problem:
+def make_problem(model: PDMP, options: PathOptions) -> Problem:
+    saveat, clock, t0, n_events = options.saveat, options.clock, options.t0, options.n_events
     _check_kind("model", model, PDMP, "an instance of a subclass of `pdmpjax.PDMP`")
-    _check_kind("method", method, Method, "a method, such as `pdmpjax.Adaptive()`")
+    _check_kind("method", options.method, Method, "a method, such as `pdmpjax.Adaptive()`")
     _check_kind("clock", clock, Clock, "a clock, such as `pdmpjax.Direct()`")
     _check_kind("saveat", saveat, SaveAt, "a `pdmpjax.SaveAt(ts=..., events=...)`")
-    check_function("until", until)
-    t1 = _checked_end(t0, t1)
-    if t1 is None and n_events is None and until is None:
+    check_function("until", options.until)
+    t1 = _checked_end(t0, options.t1)
+    if t1 is None and n_events is None and options.until is None:
         raise ValueError("The path would never end: give a finite `t1`, `n_events` or `until`.")
+    initial = checked_initial(model, options.initial)
+    equations = Equations.of(model, initial)
+    method = options.method.prepared(clock, errors=saveat.errors)
+    parts = {"until": options.until, "saveat": saveat, "method": method}
     return Problem(
-        model=traced(model),
+        model=equations,
         t0=Time.of(t0),
         t1=None if t1 is None else Time.of(t1),
         ts=None if saveat.ts is None else Time.of(_within_span(saveat.ts, t0, t1)),
         n_events=None if n_events is None else _count("n_events", n_events, or_zero=True),
-        until=traced(until),
-        initial=None if initial is None else _checked_initial(model, initial),
-        method=jax.tree.map(_as_array, traced(method.prepared(clock, errors=saveat.errors))),
+        initial=initial,
         clock=clock,
-        saveat=traced(saveat),
-        max_steps=_count("max_steps", max_steps),
-        captured=captured_values(model, until, method, saveat),
+        max_steps=_count("max_steps", options.max_steps),
+        **jax.tree.map(_as_array, _with_traced_functions(traced(parts), equations)),
     )
+
+
+def checked_initial(model: PDMP, initial: Any) -> tuple[Any, Any] | None:
+    if initial is None:
+        return None
+    x, y = calls.pair(initial, "`initial` must be")
+    model.check_initial(x, y)
+    return jax.tree.map(_as_array, (jax.tree.map(_as_float, x), y))
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -118,14 +116,38 @@ def _count(name: str, value: Any, *, or_zero: bool = False) -> Any:
     return value.astype(np.int32) if is_traced(value) else np.asarray(value, np.int32)
 
 
-def _checked_initial(model: PDMP, initial: Any) -> tuple[Any, Any]:
-    x, y = calls.pair(initial, "`initial` must be")
-    model.check_initial(x, y)
-    return jax.tree.map(_as_float, x), jax.tree.map(_as_array, y)
+def _with_traced_functions(parts: dict[str, Any], model: Equations) -> dict[str, Any]:
+    """Outside the model, every function of a problem is one of `(t, x, y)`."""
+
+    def trace(path: jax.tree_util.KeyPath, node: Any) -> Any:
+        if not callable(node):
+            return node
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        source, convert = _FUNCTIONS[name]
+        return trace_checked(source, Partial(_converted, convert, source, node), *model.state)
+
+    return jax.tree.map_with_path(trace, parts, is_leaf=callable)
+
+
+def _converted(convert: Callable, source: str, function: Callable, *state: PyTree) -> PyTree:
+    return convert(function(*state), source)
+
+
+def _level(value: Any, source: str) -> Any:
+    return calls.level(calls.scalar(value, source))
+
+
+_FUNCTIONS = {
+    "until": ("`until`", _level),
+    "saveat.crossings.fn": ("The function of `Crossings`", _level),
+    "saveat.fn": ("`SaveAt.fn`", lambda value, _: calls.arrays(value)),
+    "saveat.integrals": ("`SaveAt.integrals`", lambda value, _: calls.as_floats(value)),
+    "method.bound": ("`bound`", lambda value, source: calls.as_floats(calls.scalar(value, source))),
+}
 
 
 def _as_array(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, int | float | np.generic) else leaf
+    return np.asarray(leaf) if isinstance(leaf, int | float | complex | np.generic) else leaf
 
 
 def _as_float(leaf: Any) -> Any:

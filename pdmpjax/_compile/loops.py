@@ -1,0 +1,50 @@
+"""Loops that Python runs where every value is known, and that are staged out under a trace."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .internal import is_eager
+
+Tree = TypeVar("Tree")
+
+
+def stacked(function: Callable[[Any], Tree], n: Any, room: int) -> Tree:
+    """`function(0)` to `function(n - 1)`, stacked in `room` rows. Spare rows repeat the last."""
+    if is_eager():
+        rows = [function(index) for index in range(int(n))]
+        return _stack(rows + rows[-1:] * (room - len(rows)))
+    if isinstance(n, int) and n == room:
+        return jax.lax.map(function, jnp.arange(n))
+    function = jax.jit(function)  # to be traced once, for its shapes and for the loop
+
+    def fill(index: Array, rows: Tree) -> Tree:
+        later = lambda old: jnp.expand_dims(jnp.arange(room) >= index, range(1, old.ndim))
+        return jax.tree.map(lambda old, new: jnp.where(later(old), new, old), rows, function(index))
+
+    first = jnp.zeros_like(n)
+    return jax.lax.fori_loop(first, n, fill, _stack([zeros_of(function, first)] * room))
+
+
+def retried(attempt: Callable[[Array], tuple[Array, Tree]], setting: Array) -> Tree:
+    """An attempt returns a better setting and a result. If that differs, it gets one try."""
+    if is_eager():
+        better, result = attempt(setting)
+        return result if better == setting else attempt(better)[1]
+    attempt = jax.jit(attempt)
+    wanted = lambda state: (state[0] == 0) | ((state[0] == 1) & (state[1] != setting))
+    once = lambda state: (state[0] + 1, *attempt(state[1]))
+    return jax.lax.while_loop(wanted, once, (0, setting, zeros_of(attempt, setting)[1]))[2]
+
+
+def zeros_of(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@jax.jit
+def _stack(rows: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)

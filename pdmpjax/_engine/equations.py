@@ -1,0 +1,150 @@
+"""A model as the engine sees it: its numbers by name, and a fresh trace of each of its methods."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._compile.slips import trace_checked
+from .._compile.traced import Traced, shapes_of
+from .._model import PDMP, Scalar, defines
+from .._observed import Observed
+from .._parameters import float_dtype, split_numbers
+from . import calls
+from .draws import key_shape
+from .trees import total, zeros_like
+
+
+class Equations(eqx.Module):
+    """An optional method that the model does not define has no entry in `functions`."""
+
+    parameters: dict[str, Array]
+    functions: dict[str, Traced]
+    layout: tuple[Any, tuple] = eqx.field(static=True)  # the structure and shapes of (t, x, y)
+    n_silent: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: PDMP, initial: tuple[PyTree, PyTree] | None) -> "Equations":
+        parameters, rebuilt = split_numbers(model)
+
+        def method(name: str, *arguments: PyTree) -> Traced:
+            function = functools.partial(_call_method, rebuilt, getattr(calls, name))
+            source = f"`{type(model).__name__}.{name}`"
+            return trace_checked(source, function, parameters, *arguments)
+
+        functions = {} if initial is not None else {"initial": method("initial", key_shape())}
+        start = functions["initial"].result if initial is None else shapes_of(initial)
+        if defines(model, "complete_start"):
+            functions["complete_start"] = method("complete_start", *_as_state(start))
+            start = functions["complete_start"].result
+        state, changes = _settled(start, method, flows=defines(model, "flow"))
+        functions |= changes | {name: method(name, *state) for name in ("rates", "observe")}
+        optional = {"total_rate": state, "boundaries": state, "breakpoints": ()}
+        for name, arguments in (optional | {"exact_flow": (*state, state[0])}).items():
+            if defines(model, name):
+                functions[name] = method(name, *arguments)
+        leaves, structure = jax.tree.flatten(state)
+        return Equations(
+            parameters, functions, (structure, tuple(leaves)), model.silent_boundaries()
+        )
+
+    @property
+    def state(self) -> tuple[Any, PyTree, PyTree]:
+        """The shapes of `(t, x, y)`."""
+        return jax.tree.unflatten(*self.layout)
+
+    @property
+    def n_rates(self) -> int:
+        return self.functions["rates"].result.shape[0]
+
+    def defines(self, name: str) -> bool:
+        return name in self.functions
+
+    def with_numbers(self, numbers: dict[str, Array]) -> "Equations":
+        return dataclasses.replace(self, parameters=self.parameters | numbers)
+
+    def start_state(self, t: Scalar, initial: Any, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        start = self._call("initial", key) if initial is None else initial
+        if self.defines("complete_start"):
+            start = calls.cast_like(_as_state(shapes_of(calls.arrays(start)))[1:], start)
+            start = self._call("complete_start", t, *start)
+        return calls.cast_like(self.state[1:], start)
+
+    def flow(self, t: Scalar, x: PyTree, y: PyTree) -> PyTree:
+        if not self.defines("flow"):
+            return zeros_like(x)
+        return calls.cast_like(x, self._call("flow", t, x, y))
+
+    def exact_flow(self, t: Scalar, x: PyTree, y: PyTree, dt: Scalar) -> PyTree:
+        moved = self._call("exact_flow", t, x, y, dt) if self.defines("exact_flow") else None
+        return NotImplemented if moved is None else calls.cast_like(x, moved[0])
+
+    def rates(self, t: Scalar, x: PyTree, y: PyTree) -> Float[Array, " events"]:
+        return jnp.asarray(self._call("rates", t, x, y))
+
+    def total_rate(self, t: Scalar, x: PyTree, y: PyTree) -> Scalar:
+        if not self.defines("total_rate"):
+            return total(self.rates(t, x, y))
+        return jnp.asarray(self._call("total_rate", t, x, y))
+
+    def jump(
+        self, t: Scalar, x: PyTree, y: PyTree, event: Int[Array, ""], key: PRNGKeyArray
+    ) -> tuple[PyTree, PyTree]:
+        return calls.cast_like((x, y), self._call("jump", t, x, y, event, key))
+
+    def boundaries(self, t: Scalar, x: PyTree, y: PyTree) -> Float[Array, " boundaries"]:
+        return self._optional_vector("boundaries", t, x, y)
+
+    def breakpoints(self) -> Float[Array, " breakpoints"]:
+        return self._optional_vector("breakpoints")
+
+    def observe(self, t: Scalar, x: PyTree, y: PyTree) -> Observed:
+        return calls.arrays(self._call("observe", t, x, y))
+
+    def _optional_vector(self, name: str, *arguments: PyTree) -> Array:
+        return jnp.asarray(self._call(name, *arguments)) if self.defines(name) else jnp.zeros(0)
+
+    def _call(self, name: str, *arguments: PyTree) -> PyTree:
+        return self.functions[name](self.parameters, *arguments)
+
+
+def _call_method(rebuilt: Callable, call: Callable, parameters: dict, *arguments: Any) -> PyTree:
+    return call(rebuilt(parameters), *arguments)
+
+
+def _settled(
+    start: tuple[PyTree, PyTree], method: Callable[..., Traced], *, flows: bool
+) -> tuple[tuple, dict[str, Traced]]:
+    """The shapes of `(t, x, y)` in dtypes that the loop can keep, and what changes the state.
+
+    A y that starts as the integer 0 and gains 0.5 at a jump must not be truncated, nor an x that
+    turns complex. One leaf may pass that on to another, so this repeats until no dtype changes.
+    """
+    (t, x, y), event = _as_state(start), jax.ShapeDtypeStruct((), np.int32)
+    while True:
+        changes = {"flow": method("flow", t, x, y)} if flows else {}
+        changes["jump"] = method("jump", t, x, y, event, key_shape())
+        flowed = jax.tree.map(_holding, x, changes["flow"].result) if flows else x
+        widened = jax.tree.map(_holding, (flowed, y), changes["jump"].result)
+        if jax.tree.leaves(widened) == jax.tree.leaves((x, y)):
+            return (t, x, y), changes
+        x, y = widened
+
+
+def _as_state(start: tuple[PyTree, PyTree]) -> tuple:
+    t = jax.ShapeDtypeStruct((), float_dtype())
+    x = jax.tree.map(lambda leaf: _holding(leaf, t), start[0])
+    return t, x, jax.tree.map(_holding, start[1], start[1])
+
+
+def _holding(leaf: jax.ShapeDtypeStruct, other: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """`leaf`, widened only if `other` is another kind of number."""
+    rank = lambda dtype: {"b": 0, "i": 1, "u": 1, "c": 3}.get(dtype.kind, 2)
+    dtype = max(leaf.dtype, other.dtype, key=rank)
+    return jax.ShapeDtypeStruct(leaf.shape, calls.inexact(dtype) if rank(dtype) >= 2 else dtype)

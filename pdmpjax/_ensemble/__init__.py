@@ -1,1 +1,0 @@
-"""Many paths: chunks, the workers that run them, and sweeps."""

@@ -1,0 +1,1 @@
+"""From a user's call to chunks of paths, and back: options, the scheduler and its workers."""

@@ -1,0 +1,239 @@
+"""A batch: the same path numbers, run for each point of a parameter grid."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._checks import static_count
+from .._compile.internal import is_eager
+from .._engine.problem import Problem
+from .._model import PDMP
+from .._parameters import full_name, split_numbers, traced, with_parameters
+from .._solution import Solution
+from .._xarray import flatten
+from .arguments import as_key, checked_initial, make_problem
+from .chunk import Chunk, blank_path, n_bytes, path_shape
+from .options import PathOptions, Resources
+from .plan import make_plan
+from .scheduler import map_chunks
+from .workers import Work
+
+ALIGNMENT = 64  # JAX takes over a NumPy array that is aligned like this without copying it
+_LARGEST_VARIED = 16  # entries of a parameter of which each path may carry its own copy
+
+
+class Span(NamedTuple):
+    """Paths `start` to `stop - 1` at one point of the grid."""
+
+    point: int
+    start: int
+    stop: int
+
+
+class Stretch(NamedTuple):
+    """Neighbouring points that share a program, and so may share a chunk."""
+
+    points: range
+    problem: Problem
+    varied: dict[str, np.ndarray]  # the parameters that differ, with a row for each point
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The points are in row-major order. With no `axes` it is a plain ensemble."""
+
+    stretches: list[Stretch]
+    key: PRNGKeyArray
+    n_paths: int
+    axes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def problem(self) -> Problem:
+        """That of the first point."""
+        return self.stretches[0].problem
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def n_points(self) -> int:
+        return self.stretches[-1].points.stop
+
+    @property
+    def size(self) -> int:
+        return self.n_points * self.n_paths
+
+    @functools.cached_property
+    def path_bytes(self) -> int:
+        return n_bytes(path_shape(self.problem))
+
+    def run(
+        self, resources: Resources, spans: Iterable[Span] | None = None, *, in_order: bool = False
+    ) -> contextlib.closing[Generator[tuple[Span, Solution], None, None]]:
+        """Parts of every path, as NumPy arrays. Use it in a `with`.
+
+        Given `spans`, it runs only those, as for a store: chunks then start small, so that an
+        interruption loses only a share of the work.
+        """
+        ranges = [range(self.size)] if spans is None else _merged(spans, self.n_paths)
+        n_wanted = sum(map(len, ranges))
+        n_done = None if spans is None else self.size - n_wanted
+        tasks = self._tasks(ranges, resources, n_done)
+        results = map_chunks(tasks, n_wanted, resources, in_order=in_order)
+        return contextlib.closing(self._located(results))
+
+    def gather(self, resources: Resources) -> Solution:
+        """Every path, point after point, along one axis and without `ts`."""
+        paths = jax.tree.map(functools.partial(_room_for, self.size), path_shape(self.problem))
+        tasks = self._tasks([range(self.size)], resources, None)
+        with contextlib.closing(map_chunks(tasks, self.size, resources, in_order=False)) as parts:
+            for chunk, part in parts:
+                for whole, rows in zip(jax.tree.leaves(paths), jax.tree.leaves(part), strict=True):
+                    whole[chunk.first : chunk.first + chunk.count] = rows
+        return paths
+
+    def _tasks(
+        self, ranges: list[range], resources: Resources, n_done: int | None
+    ) -> Iterator[tuple[Work, Chunk]]:
+        n, longest = self.n_paths, max(len(stretch.points) for stretch in self.stretches)
+        plan = make_plan(longest * n, self.path_bytes, resources)
+        for points, problem, varied in self.stretches:
+            work = functools.partial(_run_chunk, problem, self.key)
+            for wanted in ranges:
+                start, stop = max(wanted.start, points.start * n), min(wanted.stop, points.stop * n)
+                for chunk in plan.split(start, stop, n, n_done) if start < stop else ():
+                    last = chunk.first + chunk.count - 1
+                    own = slice(chunk.first // n - points.start, last // n - points.start + 1)
+                    rows = {name: values[own] for name, values in varied.items()}
+                    yield work, dataclasses.replace(chunk, varied=rows)
+                n_done = None if n_done is None else n_done + max(0, stop - start)
+
+    def _located(self, results: Generator) -> Generator[tuple[Span, Solution], None, None]:
+        with contextlib.closing(results):
+            for chunk, part in results:
+                first, end = chunk.first, chunk.first + chunk.count
+                for point in range(first // self.n_paths, (end - 1) // self.n_paths + 1):
+                    offset = point * self.n_paths
+                    start, stop = max(first, offset), min(end, offset + self.n_paths)
+                    rows = _sliced(part, slice(start - first, stop - first))
+                    span = Span(point, start - offset, stop - offset)
+                    yield span, rows._with_ts(self.problem.saveat.ts)
+
+
+def make_batch(
+    model: PDMP,
+    over: Mapping[str, Any],
+    key: PRNGKeyArray,
+    n_paths: int,
+    options: PathOptions,
+    finish: Callable[[PDMP], PDMP] = lambda model: model,
+) -> Batch:
+    """Check every point before any is run. `finish` is applied to each point's model."""
+    if not is_eager():
+        raise ValueError(
+            "Sweeps and stored runs cannot be traced. Under `jit`, `vmap` a call of `ensemble`."
+        )
+    n_paths, key, axes = static_count("n_paths", n_paths), as_key(key), _axes(model, over)
+    points = (dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values()))
+    models = (finish(with_parameters(model, **at) if at else model) for at in points)
+    stretches: list[Stretch] = []
+    for _, alike in itertools.groupby(models, _fixed_part):
+        first = stretches[-1].points.stop if stretches else 0
+        stretches.append(_stretch(first, list(alike), options))
+    batch = Batch(stretches, key, n_paths, axes)
+    if axes:
+        _check_layout(batch)
+    return batch
+
+
+def joined(parts: list[Solution]) -> Solution:
+    """The paths of several chunks, one after another."""
+    bare = (part._with_ts(None) for part in parts)
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *bare)._with_ts(parts[0].ts)
+
+
+def _run_chunk(problem: Problem, key: PRNGKeyArray, chunk: Chunk) -> Solution:
+    return _sliced(chunk.paths(problem, key), slice(chunk.count))
+
+
+def _sliced(paths: Solution, rows: slice) -> Solution:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], paths)
+
+
+def _merged(spans: Iterable[Span], n_paths: int) -> list[range]:
+    ranges: list[range] = []
+    for point, start, stop in spans:
+        start, stop = point * n_paths + start, point * n_paths + stop
+        ranges.append(
+            range(ranges.pop().start if ranges and ranges[-1].stop == start else start, stop)
+        )
+    return ranges
+
+
+def _fixed_part(model: PDMP) -> tuple:
+    """Equal for models that differ only in small arrays."""
+
+    def fixed(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf if isinstance(leaf, int) else id(leaf)
+        return leaf.shape, leaf.dtype, leaf.size > _LARGEST_VARIED and np.asarray(leaf).tobytes()
+
+    leaves, structure = jax.tree.flatten(traced(model))
+    return structure, list(map(fixed, leaves))
+
+
+def _stretch(first: int, models: list[PDMP], options: PathOptions) -> Stretch:
+    problem = make_problem(models[0], options)
+    for model in models[1:]:
+        checked_initial(model, options.initial)
+    rows = [problem.model.parameters, *(split_numbers(model)[0] for model in models[1:])]
+    differs = lambda name: any(not np.array_equal(row[name], rows[0][name]) for row in rows[1:])
+    varied = {name: np.stack([row[name] for row in rows]) for name in filter(differs, rows[0])}
+    return Stretch(range(first, first + len(models)), problem, varied)
+
+
+def _axes(model: PDMP, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    if not isinstance(over, Mapping):
+        raise TypeError(f'A sweep is a dict such as {{"current": [80, 90]}}, not {over!r}.')
+    if len({full_name(model, name) for name in over}) < len(over):
+        raise ValueError(f"Two of the swept names ({', '.join(over)}) mean the same parameter.")
+    axes = {name: np.asarray(values) for name, values in over.items()}
+    for name, values in axes.items():
+        if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "biuf":
+            raise ValueError(f"Sweep `{name}` over a list of numbers, not {over[name]!r}.")
+        if np.isnan(values).any() or len(np.unique(values)) < len(values):
+            raise ValueError(f"The values of `{name}` label the result: {values} must be distinct.")
+    return axes
+
+
+def _check_layout(batch: Batch) -> None:
+    first, *others = (blank_path(stretch.problem) for stretch in batch.stretches)
+    layout = lambda path: (jax.tree.structure(path), [x.shape for x in jax.tree.leaves(path)])
+    if any(layout(other) != layout(first) for other in others):
+        raise ValueError(
+            f"Sweeping {', '.join(batch.axes)} changes the shape of the state, so the points do "
+            "not fit in one array. Run them one by one."
+        )
+    variables, _ = flatten(first)
+    taken = {*variables, *(dim for variable in variables.values() for dim in variable.dims)}
+    if clash := sorted(taken & set(batch.axes)):
+        raise ValueError(
+            f"`{clash[0]}` names both a swept parameter and a variable of the result. Sweep it by "
+            "its full dotted name, or give the variable another name in `observe`."
+        )
+
+
+def _room_for(n_paths: int, row: jax.ShapeDtypeStruct) -> np.ndarray:
+    size = n_paths * n_bytes(row)
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return raw[start : start + size].view(row.dtype).reshape(n_paths, *row.shape)

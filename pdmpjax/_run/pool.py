@@ -1,0 +1,154 @@
+"""Many paths through few lanes: a lane whose path has ended takes the next that waits.
+
+Everything here is pure. A run is `fill`, then `drain` until no path is left, then `collect`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._compile.internal import any_path
+from .._engine.draws import path_key
+from .._engine.finish import finish
+from .._engine.loop import run
+from .._engine.problem import Problem, State
+from .._engine.start import start
+from .._solution import Solution
+from .._status import Outcome
+
+_LANE = "lane"
+_SWAPS = 16  # lanes are refilled when one in this many is idle
+
+
+class Order(NamedTuple):
+    """Which paths to run. The padding repeats the last path, and is not `wanted`."""
+
+    numbers: Int[Array, " room"]
+    wanted: Bool[Array, " room"]
+    varied: dict[str, Array]  # the parameters that differ from path to path
+
+    def keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
+        return jax.vmap(functools.partial(path_key, key))(self.numbers)
+
+
+class Queue(NamedTuple):
+    paths: State  # each as it starts or, once its lane has been refilled, as it ended
+    held: Int[Array, " lanes"]  # the path in each lane
+    n_loaded: Int[Array, ""]
+
+
+class Pool(NamedTuple):
+    lanes: State
+    queue: Queue | None = None  # None where every path has a lane of its own
+
+
+class Progress(NamedTuple):
+    unfinished: Bool[Array, ""]
+    done: Float[Array, ""]  # in paths' worth of work
+
+
+def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int) -> Pool:
+    """With no order, this is the path of the key itself, and nothing is vectorised."""
+    if order is None:
+        return Pool(start(problem, key))
+    paths = _each(start, problem, order.varied, order.keys(key))
+    paths = paths._replace(outcome=jnp.where(order.wanted, paths.outcome, Outcome.T1))
+    if n_lanes >= len(order.numbers):
+        return Pool(paths)
+    held = jnp.arange(n_lanes, dtype=jnp.int32)
+    return Pool(_rows(paths, slice(n_lanes)), Queue(paths, held, jnp.int32(n_lanes)))
+
+
+def drain(
+    problem: Problem, order: Order | None, pool: Pool, n_passes: Int[Array, ""] | None
+) -> tuple[Pool, Progress]:
+    """Carry on until every path has ended, or for about `n_passes` passes."""
+    if order is None:
+        _, state = run(problem, pool.lanes, n_passes)
+        return Pool(state), Progress(state.running, _share_done(problem, state))
+    n_paths = jnp.sum(order.wanted, dtype=jnp.int32)
+    n_waiting = lambda pool: jnp.maximum(n_paths - pool.queue.n_loaded, 0) if pool.queue else 0
+    unfinished = lambda pool: jnp.any(pool.lanes.running) | (n_waiting(pool) > 0)
+
+    def some_passes(done: Array, pool: Pool) -> tuple[Array, Pool]:
+        n_lanes = len(pool.lanes.outcome)
+        fewest = jnp.where(n_waiting(pool) > 0, n_lanes - _swap_size(n_lanes), 0)
+        busy = lambda state: jax.lax.psum(state.running.astype(jnp.int32), _LANE) > fewest
+        left = None if n_passes is None else n_passes - done
+        advance = lambda problem, state: run(problem, state, left, busy if pool.queue else None)
+        varied = order.varied if pool.queue is None else _rows(order.varied, pool.queue.held)
+        used, lanes = _each(advance, problem, varied, pool.lanes, out_axes=(None, 0))
+        return done + used, pool._replace(lanes=lanes)
+
+    if pool.queue is None:
+        _, pool = some_passes(jnp.int32(0), pool)
+    else:
+        _, pool = jax.lax.while_loop(
+            lambda now: any_path(unfinished(now[1])) & (n_passes is None or now[0] < n_passes),
+            lambda now: some_passes(now[0], _refilled(now[1], n_paths)),
+            (jnp.int32(0), pool),
+        )
+    left = jnp.sum(1 - jax.vmap(functools.partial(_share_done, problem))(pool.lanes))
+    return pool, Progress(unfinished(pool), n_paths - n_waiting(pool) - left)
+
+
+def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
+    """The solutions, but for `ts`, which all paths share."""
+    if order is None:
+        return finish(problem, pool.lanes)
+    queue = pool.queue
+    paths = pool.lanes if queue is None else _written(queue.paths, queue.held, pool.lanes)
+    return _each(finish, problem, order.varied, paths)
+
+
+def _refilled(pool: Pool, n_paths: Int[Array, ""]) -> Pool:
+    """Only a fixed few lanes move, so that each path's tables are copied just twice."""
+    lanes, queue = pool
+    assert queue is not None
+    n_lanes, room = len(queue.held), len(queue.paths.outcome)
+    size = _swap_size(n_lanes)
+    (idle,) = jnp.nonzero(~lanes.running, size=size, fill_value=n_lanes)
+    fresh = queue.n_loaded + jnp.arange(size, dtype=jnp.int32)
+    swaps = (idle < n_lanes) & (fresh < n_paths)
+    idle = jnp.where(swaps, idle, n_lanes)
+    paths = _written(
+        queue.paths, jnp.where(swaps, _rows(queue.held, idle), room), _rows(lanes, idle)
+    )
+    n_loaded = queue.n_loaded + jnp.sum(swaps, dtype=jnp.int32)
+    lanes, held = _written((lanes, queue.held), idle, (_rows(paths, fresh), fresh))
+    return Pool(lanes, Queue(paths, held, n_loaded))
+
+
+def _swap_size(n_lanes: int) -> int:
+    return max(1, n_lanes // _SWAPS)
+
+
+def _each(
+    function: Callable[..., Any], problem: Problem, varied: dict, rows: PyTree, out_axes: Any = 0
+) -> Any:
+    one = lambda varied, row: function(problem.with_numbers(varied), row)
+    return jax.vmap(one, out_axes=out_axes, axis_name=_LANE)(varied, rows)
+
+
+def _rows(tree: PyTree, index: Any) -> PyTree:
+    take = lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False)
+    return jax.tree.map(take, tree)
+
+
+def _written(tree: PyTree, index: Array, rows: PyTree) -> PyTree:
+    """A row whose index is out of range is dropped."""
+    put = lambda leaf, new: leaf.at[index].set(new, mode="drop", wrap_negative_indices=False)
+    return jax.tree.map(put, tree, rows)
+
+
+def _share_done(problem: Problem, state: State) -> Float[Array, ""]:
+    share = jnp.zeros(())
+    if problem.t1 is not None:
+        share = state.t.since(problem.t0) / problem.t1.since(problem.t0)
+    if problem.n_events is not None:
+        share = jnp.maximum(share, state.n_events / problem.n_events)
+    return jnp.where(state.running, share, 1)

@@ -1,0 +1,91 @@
+"""`simulate` and `ensemble`: paths that are kept in memory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .._checks import static_count
+from .._compile.derivatives import refuse_derivatives
+from .._compile.internal import is_eager
+from .._engine.problem import Problem
+from .._model import PDMP
+from .._solution import Solution
+from .arguments import as_key, make_problem
+from .batch import Batch, Stretch
+from .chunk import solve
+from .failures import raise_if_failed, throw_if_failed
+from .machine import refuse_if_too_large
+from .options import PathOptions, Resources, sort_options, with_options
+from .scheduler import Scheduler
+
+_BIASED = (
+    "`simulate` and `ensemble` cannot be differentiated: autodiff misses how a parameter changes "
+    "which jumps happen, and can get even the sign wrong. Differentiate "
+    "`pdmpjax.expectation(statistic, model, ...).mean`, or call `pdmpjax.sensitivity`."
+)
+
+
+@with_options(PathOptions)
+def simulate(model: PDMP, *, key: PRNGKeyArray, throw: bool = True, **options: Any) -> Solution:
+    """Simulate one path, to whichever of `t1`, `n_events` and `until` comes first.
+
+    It is a pure function, and works under `jit` and `vmap`. To differentiate, use `expectation`.
+
+    Args:
+        model: What to simulate.
+        key: A JAX random key, typed or legacy.
+        throw: Whether a failure raises `SimulationError`. If not, read `Solution.status`.
+        **options: Those that decide a path.
+    """
+    key, problem = as_key(key), _problem(model, *sort_options(options, PathOptions))
+    return _delivered(solve(problem, key), problem, throw)
+
+
+@with_options(PathOptions, Resources)
+def ensemble(
+    model: PDMP, *, key: PRNGKeyArray, n_paths: int, throw: bool = True, **options: Any
+) -> Solution:
+    """Simulate many independent paths, in chunks, on every core or local device.
+
+    Path i is `simulate(model, key=jax.random.fold_in(key, i), ...)` whatever the chunking. Under
+    your own `jit` or `vmap` the chunks run one after another on one device, with no progress bar.
+
+    Args:
+        model: The process.
+        key: The ensemble's random key.
+        n_paths: How many paths.
+        throw: Raise if a path fails. Otherwise read `status`.
+        **options: Those that decide a path, and those that say how to run many.
+
+    Returns:
+        A `Solution` in which every field but `ts` has a leading axis of paths.
+
+    Raises:
+        SimulationError: A path failed, and `throw` is true.
+        MemoryError: The output would not fit in memory. Nothing has been run.
+    """
+    n_paths, key = static_count("n_paths", n_paths), as_key(key)
+    path_options, resources = sort_options(options, PathOptions, Resources)
+    problem = _problem(model, path_options)
+    batch = Batch([Stretch(range(1), problem, {})], key, n_paths)
+    refuse_if_too_large(n_paths, batch.path_bytes, on_device=True)
+    if not is_eager():
+        work = lambda chunk: chunk.paths(problem, key)
+        paths = Scheduler(n_paths, resources, throw).staged_rows(work, batch.path_bytes)
+        return _delivered(paths, problem, throw)
+    paths = batch.gather(resources)
+    if throw:
+        raise_if_failed(paths)
+    return jax.device_put(paths._with_ts(problem.saveat.ts), may_alias=True)
+
+
+def _problem(model: PDMP, options: PathOptions) -> Problem:
+    problem = make_problem(model, options)
+    return problem if is_eager() else refuse_derivatives(problem, _BIASED)
+
+
+def _delivered(paths: Solution, problem: Problem, throw: bool) -> Solution:
+    paths = paths._with_ts(None if problem.ts is None else jnp.asarray(problem.saveat.ts))
+    return throw_if_failed(paths) if throw else paths
