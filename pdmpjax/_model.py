@@ -1,11 +1,14 @@
 """What a model is."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from ._subclassing import adopt_unannotated_defaults, warn_of_misspelt_methods
 
 Scalar = Float[Array, ""]
 
@@ -19,6 +22,11 @@ class PDMP(eqx.Module):
     Arrays, floats and fields annotated `float` are traced, so changing them does not recompile.
     Any other Python integer is static and may size an array.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        adopt_unannotated_defaults(cls)
+        warn_of_misspelt_methods(cls, PDMP)
 
     def initial(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         """The state `(x, y)` at the start. It may be random."""

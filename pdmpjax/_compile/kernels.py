@@ -55,7 +55,7 @@ def call_on(
 @functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
     """The options that help on this platform, if this XLA still knows them."""
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
+    options: Any = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

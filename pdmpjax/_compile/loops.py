@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .internal import is_eager
+from .internal import any_path, is_eager
 
 Tree = TypeVar("Tree")
 
@@ -38,6 +38,15 @@ def retried(attempt: Callable[[Array], tuple[Array, Tree]], setting: Array) -> T
     wanted = lambda state: (state[0] == 0) | ((state[0] == 1) & (state[1] != setting))
     once = lambda state: (state[0] + 1, *attempt(state[1]))
     return jax.lax.while_loop(wanted, once, (0, setting, zeros_of(attempt, setting)[1]))[2]
+
+
+def rarely(needed: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`function()`, which must equal `otherwise` on a path where it is not `needed`.
+
+    A CPU skips it while no path needs it. An accelerator would wait for the host to find that out.
+    """
+    skipping = lambda: jax.lax.cond(any_path(needed), function, lambda: otherwise)
+    return jax.lax.platform_dependent(cpu=skipping, default=function)
 
 
 def zeros_of(function: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -14,12 +14,13 @@ import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .reading import CALLS, CUSTOM_CALLS
+
 _ROUNDING = {"floor", "ceil", "round", "sign", "rem"}
 # Equality holds on a set of no width, or else goes on holding.
 _BLIND = {"eq", "ne", "is_finite"}
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 # Their authors have vouched for these by giving them derivatives.
-_TRUSTED = {"custom_jvp_call", "custom_vjp_call", "custom_linear_solve"}
+_TRUSTED = {*CUSTOM_CALLS, "custom_linear_solve"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +68,7 @@ def _through(jaxpr: Any, motions: Sequence[Motion]) -> list[Motion]:
 
 def _outputs(equation: Any, inputs: list[Motion]) -> list[Motion]:
     name, inner = equation.primitive.name, list(jax.extend.core.jaxprs_in_params(equation.params))
-    if name in _CALLS:
+    if name in CALLS:
         return _through(inner[0], inputs)
     if name == "cond":
         branches = zip(*(_through(branch, inputs[1:]) for branch in inner), strict=True)

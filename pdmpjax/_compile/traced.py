@@ -113,7 +113,7 @@ def _call_rejoined(structure: Any, rest: list, own: list[Array], *arguments: PyT
 def _trace(function: Callable[..., PyTree], shapes: tuple) -> tuple[Program, list[Array]]:
     # A new lambda each time, because JAX remembers a trace by the function's identity.
     closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
-    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    constants: Any = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return Program(function, shapes, closed.jaxpr, shapes_of(result)), constants
 
 

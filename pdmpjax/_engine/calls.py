@@ -51,7 +51,7 @@ def jump(
     model: PDMP, t: Scalar, x: PyTree, y: PyTree, event: Int[Array, ""], key: PRNGKeyArray
 ) -> tuple[PyTree, PyTree]:
     source = _name(model, "jump")
-    new_x, new_y = pair(model.jump(t, *_copy((x, y)), event, key), f"{source} must return")
+    new_x, new_y = pair(model.jump(t, _copy(x), _copy(y), event, key), f"{source} must return")
     return _shaped_like(x, new_x, source, "x"), _shaped_like(y, new_y, source, "y")
 
 

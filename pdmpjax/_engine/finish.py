@@ -9,17 +9,23 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._observed import Observed
 from .._solution import CrossingTimes, Diagnosis, Events, Solution
 from .._status import FAILURES, STOPS, Outcome, Status, StoppedBy
-from .problem import Problem, State
+from .problem import Problem
 from .record import PathState, Record, grid_row
 from .rows import blanked, where_rows
+from .state import State
 from .stops import has_reached
-from .trees import first_outcome, not_finite, select
+from .trees import first_outcome, not_finite
 
 
 def finish(problem: Problem, state: State) -> Solution:
     """The solution, but for `ts`, which all paths share."""
-    overflowed = (state.outcome <= Outcome.UNTIL) & not_finite(state.x)
-    state = state._replace(outcome=select(overflowed, Outcome.BAD_FLOW, state.outcome))
+    ended_well = state.outcome <= Outcome.UNTIL
+    outcome = first_outcome(
+        (ended_well & not_finite(state.x), Outcome.BAD_FLOW),
+        (ended_well & state.scale.in_doubt, Outcome.TOO_COARSE),
+        otherwise=state.outcome,
+    )
+    state = state._replace(outcome=outcome)
     schedule, record = problem.schedule(), state.record
     here = (schedule.within_span(state.t.high), state.x, state.y)
     xs, ys, reached = _grid(problem, state, here)

@@ -9,8 +9,8 @@ from .._status import Outcome
 from . import levels
 from .draws import FORCED_JUMP
 from .moves import Attempt, take_in_levels
-from .problem import State
 from .segment import Segment
+from .state import State
 from .trees import Flag, any_leaf, first_outcome, not_finite, select
 
 
@@ -75,6 +75,7 @@ def _jump(
     return state._replace(
         sums=state.sums._replace(x=x),
         residue=residue,
+        scale=state.scale.after_jump(old_x, x),
         y=y,
         n_events=state.n_events + counts,
         record=state.record.with_event(counts, state.n_events, event, (t, x, y)),
@@ -86,7 +87,9 @@ def _reread_levels(segment: Segment, state: State, jumps: Flag, forced: Flag) ->
     here = (segment.schedule.within_span(state.t.high), state.x, state.y)
     if forced is not False:
         elapsed = state.t.since(segment.schedule.t0)
-        watch, outcome = levels.after_forced_jump(segment.problem, state.watch, elapsed, here)
+        watch, outcome = levels.after_forced_jump(
+            segment.problem, state.watch, elapsed, here, state.scale
+        )
         state = state._replace(watch=select(forced, watch, state.watch))
         state = state.ended_by(select(forced, outcome, Outcome.RUNNING))
     return take_in_levels(

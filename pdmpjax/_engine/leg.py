@@ -36,6 +36,10 @@ class Point(NamedTuple):
     hazard: Hazard
     integrals: PyTree = None
 
+    @property
+    def flowing(self) -> tuple[PyTree, PyTree]:
+        return self.x, self.integrals
+
 
 class Leg(NamedTuple):
     """What to integrate next."""
@@ -57,6 +61,7 @@ class Trial(NamedTuple):
     fault: Int[Array, ""]  # the outcome that a non-finite end calls for, if there is one
     steps: Int[Array, ""] | int
     stalled: Flag = False  # whether a stage in the cumulative rate found no positive rate
+    excess: PyTree = None  # the error in (x, integrals) that rounding does not account for
 
 
 class _Progress(NamedTuple):
@@ -91,7 +96,7 @@ def integrate(
     progress = _Progress(
         point=start,
         slope=slope(start) if tableau.ends_on_last_stage else None,
-        error=zeros_like(start) if tableau.error_weights else None,
+        error=magnitude(zeros_like(start)) if tableau.error_weights else None,
         stalled=False,
     )
     if isinstance(leg.most_steps, int) and leg.most_steps == 1:

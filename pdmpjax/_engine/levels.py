@@ -3,21 +3,22 @@
 They form one vector: the model's boundaries, then `until`, then the function of `Crossings`.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._compile.bounds import error_bound, rounding_of
 from .._model import Scalar
 from .._status import Outcome
+from .problem import Problem
+from .scale import Scale
 from .search import Levels, Search
 from .trees import Code, Flag, first_outcome, select
 
-if TYPE_CHECKING:
-    from .problem import Problem
-
-NOT_PENDING, BY_JUMP, BY_FLOW = range(3)
+# How a boundary came to fire. One that the path has not left since its last jump fires `AGAIN`.
+NOT_PENDING, BY_JUMP, BY_FLOW, AGAIN = range(4)
 
 _ENDLESS_STREAK = 1000  # forced jumps in a row, with next to no time between them
 
@@ -50,7 +51,7 @@ class Reading(NamedTuple):
     outcome: Code
 
 
-def read(problem: "Problem", t: Scalar, x: PyTree, y: PyTree) -> Levels:
+def read(problem: Problem, t: Scalar, x: PyTree, y: PyTree) -> Levels:
     parts = [problem.model.boundaries(t, x, y)]
     if problem.until is not None:
         parts.append(jnp.atleast_1d(problem.until(t, x, y)))
@@ -59,7 +60,7 @@ def read(problem: "Problem", t: Scalar, x: PyTree, y: PyTree) -> Levels:
     return jnp.concatenate(parts)
 
 
-def first_reading(problem: "Problem", t: Scalar, x: PyTree, y: PyTree) -> Reading | None:
+def first_reading(problem: Problem, t: Scalar, x: PyTree, y: PyTree) -> Reading | None:
     value = read(problem, t, x, y)
     if len(value) == 0:
         return None
@@ -82,7 +83,7 @@ def first_reading(problem: "Problem", t: Scalar, x: PyTree, y: PyTree) -> Readin
     return settle(problem, watch, value, BY_JUMP)
 
 
-def would_change(problem: "Problem", watch: Watch, value: Levels) -> Bool[Array, ""]:
+def would_change(problem: Problem, watch: Watch, value: Levels) -> Bool[Array, ""]:
     """Whether these values would fire an entry, or arm one."""
     arms = (value < _arming_levels(problem, value)) & (watch.limit >= 0)
     return jnp.any((value > watch.limit) | arms | jnp.isnan(value))
@@ -96,15 +97,21 @@ def search_leg(watch: Watch, accepted: Flag, t: Scalar, value: Levels) -> Search
     return Search.over(accepted & jnp.any(value > threshold), threshold, watch.value, value, t)
 
 
-def settle(problem: "Problem", watch: Watch, value: Levels, cause: int) -> Reading:
+def settle(problem: Problem, watch: Watch, value: Levels, cause: int) -> Reading:
     """Take in the levels of a state that the path has reached."""
     n_boundaries = len(watch.pending)
     fired = value > watch.limit
+    causes = (
+        jnp.where(watch.limit >= 0, AGAIN, cause)
+        if cause == BY_FLOW
+        else jnp.full(len(value), cause)
+    )
+    causes = causes.astype(jnp.int32)
     limit = jnp.where(value < _arming_levels(problem, value), _armed(value), watch.limit)
     watch = watch._replace(
         value=value,
         limit=jnp.where(fired, jnp.inf, limit),
-        pending=jnp.where(fired[:n_boundaries], cause, watch.pending),
+        pending=jnp.where(fired[:n_boundaries], causes[:n_boundaries], watch.pending),
     )
     outcome = first_outcome(
         (jnp.any(jnp.isnan(value)), Outcome.BAD_LEVEL),
@@ -114,14 +121,19 @@ def settle(problem: "Problem", watch: Watch, value: Levels, cause: int) -> Readi
 
 
 def after_forced_jump(
-    problem: "Problem", watch: Watch, elapsed: Scalar, state: tuple[Scalar, PyTree, PyTree]
+    problem: Problem,
+    watch: Watch,
+    elapsed: Scalar,
+    state: tuple[Scalar, PyTree, PyTree],
+    scale: Scale,
 ) -> tuple[Watch, Code]:
     """Clear the boundary that has just had its jump, which led to `state`."""
     served = jnp.arange(len(watch.pending)) == watch.next_boundary
     brief = jnp.minimum(1e-6, 10 / problem.max_steps) * elapsed
     stalled = elapsed - watch.last_forced <= jnp.maximum(brief, 4 * watch.search.tolerance)
+    stalled |= jnp.any(served & (watch.pending == AGAIN))
     watch = watch._replace(
-        limit=_hover(problem, watch, served & (watch.pending == BY_FLOW), state),
+        limit=_hover(problem, watch, served, state, scale),
         pending=jnp.where(served, NOT_PENDING, watch.pending),
         n_forced=watch.n_forced + 1,
         last_forced=elapsed,
@@ -132,26 +144,41 @@ def after_forced_jump(
 
 
 def _hover(
-    problem: "Problem", watch: Watch, landed: Array, state: tuple[Scalar, PyTree, PyTree]
+    problem: Problem,
+    watch: Watch,
+    served: Array,
+    state: tuple[Scalar, PyTree, PyTree],
+    scale: Scale,
 ) -> Levels:
     """Keep a boundary armed where its jump leaves the path on it, as when a ball bounces.
 
-    Otherwise a return within one step would go unseen, and the path would pass through.
+    Otherwise a bounce too low to register would let the path pass through.
     """
     t, x, y = state
-    value, slope = jax.jvp(
-        lambda t, x: problem.model.boundaries(t, x, y),
-        (t, x),
-        (jnp.ones_like(t), problem.model.flow(t, x, y)),
-    )
+    boundaries = lambda at: problem.model.boundaries(*at, y)
+    value, slope = jax.jvp(boundaries, ((t, x),), ((jnp.ones_like(t), problem.model.flow(*state)),))
+    sizes = jax.tree.map(lambda x, peak: jnp.maximum(jnp.abs(x), peak), x, scale.peak[0])
+    noise = 8 * error_bound(boundaries, (t, x), rounding_of((t, sizes)))
+    landed = watch.pending != BY_JUMP
     before, limit = watch.value[: len(value)], watch.limit[: len(value)]
+    on_it = served & (value >= 0) & (value <= jnp.where(landed, before, 0) + noise)
     # A level that stepped over zero is not on it, even if it is flat there.
     rests = (slope == 0) & watch.search.continuous[: len(value)]
-    hovers = landed & (value >= 0) & (value <= before) & ((value < before) | (slope < 0) | rests)
+    hovers = on_it & ((slope < 0) | (landed & ((value < before) | rests)))
     return jnp.concatenate([jnp.where(hovers, value, limit), watch.limit[len(value) :]])
 
 
-def _arming_levels(problem: "Problem", value: Levels) -> Levels:
+def distances(problem: Problem, watch: Watch, value: Levels) -> Levels:
+    """From each level to where it would next fire, or be armed."""
+    return value - jnp.where(watch.limit < jnp.inf, 0, _arming_levels(problem, value))
+
+
+def without_false_returns(watch: Watch, value: Levels, slope: Levels) -> Levels:
+    """A path that is still leaving a boundary has not come back to it, whatever rounding says."""
+    return jnp.where((watch.limit >= 0) & (slope < 0), jnp.minimum(value, watch.limit), value)
+
+
+def _arming_levels(problem: Problem, value: Levels) -> Levels:
     levels = jnp.zeros_like(value)
     if (crossings := problem.saveat.crossings) is None:
         return levels

@@ -12,13 +12,14 @@ from .._compile.internal import any_path
 from .._status import Outcome
 from .jumps import jump_if_due
 from .moves import Attempt, move, pass_breakpoint, try_leg
-from .problem import Problem, State
+from .problem import Problem
 from .record import grid_row
 from .segment import Segment
+from .state import State
 from .stops import Schedule, has_reached
 from .trees import Flag, first_outcome, negate
 
-_NEVER = 1e30  # a path without `t1` that gets this far is taken never to end
+_NEVER = 1e32  # strides. A path without `t1` that gets this far is taken never to end
 
 
 def one_pass(problem: Problem, schedule: Schedule, state: State) -> State:
@@ -72,9 +73,17 @@ def stop_if_due(problem: Problem, schedule: Schedule, state: State) -> State:
             (n_events is not None and state.n_events >= n_events, Outcome.N_EVENTS),
             (has_reached(state.t, schedule.t1) & _settled(state), Outcome.T1),
             (state.n_steps >= problem.max_steps, Outcome.MAX_STEPS),
-            (state.t.high - schedule.t0.high > _NEVER, Outcome.NEVER_ENDS),
+            (_never_ends(schedule, state), Outcome.NEVER_ENDS),
         )
     )
+
+
+def _never_ends(schedule: Schedule, state: State) -> Flag:
+    latest = jnp.minimum(
+        _NEVER * state.scale.stride, float(jnp.finfo(state.t.high.dtype).max) / 1e4
+    )
+    endless = schedule.t1 is None or schedule.t1.high == jnp.inf
+    return endless & (state.t.high - schedule.t0.high > latest)
 
 
 def _save_if_due(problem: Problem, schedule: Schedule, state: State) -> State:

@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 from jaxtyping import Array, Float
 
 from .._model import Scalar
@@ -42,10 +42,16 @@ class Method(eqx.Module):
         return tableau_of(self.solver)
 
     @property
+    def controls_error(self) -> bool:
+        """Whether it has an `rtol` and an `atol`, and not fixed steps."""
+        return getattr(self, "rtol", None) is not None
+
+    @property
     def tolerance(self) -> Scalar | None:
-        """The error that a step may make in x, if the method controls it."""
-        rtol, atol = getattr(self, "rtol", None), getattr(self, "atol", None)
-        return None if rtol is None or atol is None else jnp.maximum(rtol, atol)
+        """The share of an entry's own scale that an error may reach, if that is the measure."""
+        if self.controls_error:
+            return getattr(self, "rtol") if getattr(self, "atol") is None else None  # noqa: B009
+        return getattr(self, "error_limit", None)
 
     def prepared(self, clock: Clock, *, errors: bool) -> "Method":
         """This method with its defaults filled in, or an error if it cannot serve the run."""
@@ -59,7 +65,7 @@ class Method(eqx.Module):
     def positive_settings(self) -> list[Any]:
         """Every number that a method takes is positive. The loop checks those that were traced."""
         settings = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return list(filter(eqx.is_array, settings))
+        return list(filter(eqx.is_array, jax.tree.leaves([s for s in settings if not callable(s)])))
 
     @abc.abstractmethod
     def first_memory(self, segment: Segment) -> Any: ...

@@ -4,20 +4,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from .._compile.bounds import error_bound
 from .._compile.fusion import computed_once
+from .._compile.landmarks import Landmarks, landmarks_of
+from .._compile.loops import rarely
 from .._model import Scalar
 from .._status import Outcome
 from . import levels, trees
 from .leg import Point, Trial
 from .levels import Watch
+from .lookout import Sight, Survey, next_reach, survey
 from .method import Verdict
-from .problem import State, Sums
 from .search import Levels
 from .segment import Segment
+from .state import State, Sums
 from .stops import has_reached
-from .trees import Flag, add, first_outcome, largest, magnitude, negate, select
+from .trees import Flag, add, first_outcome, negate, select
 
 
 class Attempt(NamedTuple):
@@ -26,6 +30,7 @@ class Attempt(NamedTuple):
     rates: Float[Array, " events"]  # at the trial's end
     levels: Levels | None  # there too
     watch: Watch | None
+    reach: Scalar | None
 
 
 def try_leg(segment: Segment) -> Attempt:
@@ -35,8 +40,14 @@ def try_leg(segment: Segment) -> Attempt:
     if watch is not None:
         leg = watch.search.redirect(leg, segment.origin)
     trial = method.take(segment, leg)
+    if trial.error is not None and method.tolerance is not None:
+        noise = segment.rounding(segment.state_at(trial.end), trial.end.t)
+        excess = jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), trial.error.flowing, noise)
+        trial = trial._replace(excess=excess)
     verdict = method.judge(segment, state.memory, leg, trial)
-    attempt = Attempt(trial, verdict, segment.rates_at(trial.end), None, watch)
+    attempt = Attempt(trial, verdict, segment.rates_at(trial.end), None, watch, state.reach)
+    if state.reach is not None:
+        attempt = _looked_over(segment, attempt)
     if watch is not None:
         attempt = _search_levels(segment, attempt, watch)
     return attempt._replace(verdict=_checked(segment, attempt))
@@ -46,16 +57,14 @@ def move(segment: Segment, attempt: Attempt) -> State:
     state, trial, verdict = segment.state, attempt.trial, attempt.verdict
     t = state.t.plus(jnp.maximum(trial.end.t, 0))
     if segment.stop is not None:
-        t = select(trial.end.t >= segment.gap, segment.stop, t)
+        t = select(trial.end.t >= segment.to_stop, segment.stop, t)
     t = select(verdict.accept, t, state.t)
     sums, residue = select(verdict.accept, _summed(state, trial.end), (state.sums, state.residue))
-    peak = state.peak_rate
-    if peak is not None:
-        rate = trees.total(attempt.rates) / jnp.maximum(1, largest(magnitude(sums.x)))
-        peak = jnp.where(verdict.accept & (rate > peak), rate, peak)
+    leg = (state.sums.flowing, trial.end.flowing, trial.excess)
     state = state._replace(
         t=t,
-        peak_rate=peak,
+        scale=state.scale.after_leg(verdict.accept, *leg, segment.problem.method.tolerance),
+        reach=attempt.reach,
         sums=sums,
         residue=residue,
         n_steps=state.n_steps + select(state.running, trial.steps, 0),
@@ -88,16 +97,59 @@ def pass_breakpoint(segment: Segment, state: State) -> State:
     )
 
 
+def _looked_over(segment: Segment, attempt: Attempt) -> Attempt:
+    """The attempt with the levels at its end, and refused if its leg may hide something."""
+    state, end, verdict = segment.state, attempt.trial.end, attempt.verdict
+    assert state.reach is not None
+    slopes = (segment.slope, segment.derivative(end))
+    ends = [
+        Sight(*segment.state_at(p)[:2], s)
+        for p, s in zip((segment.origin, end), slopes, strict=True)
+    ]
+    landmarks, _ = landmarks_of(segment.driven, ends[0].t, ends[0].x, in_x=False)
+    surveys = [survey(landmarks, *ends, end.t)] if any(map(len, landmarks(*ends[0][:2]))) else []
+    judged = verdict.accept & state.running
+    if (watch := state.watch) is not None:
+        found, value = _survey_levels(segment, watch, end, slopes)
+        surveys.append(found)
+        attempt = attempt._replace(levels=value)
+        judged &= ~watch.search.active & negate(watch.waiting)
+    shortest = 100 * state.scale.resolution(segment.elapsed)
+    clear, reach = next_reach(surveys, state.reach, end.t, shortest)
+    verdict = verdict._replace(accept=verdict.accept & (clear | ~judged))
+    return attempt._replace(
+        verdict=verdict, reach=jnp.where(judged & (end.t > 0), reach, state.reach)
+    )
+
+
+def _survey_levels(
+    segment: Segment, watch: Watch, end: Point, slopes: tuple[Point, Point]
+) -> tuple[Survey, Levels]:
+    problem, state, within_span = segment.problem, segment.state, segment.schedule.within_span
+    t = segment.time_at(end)
+    if segment.stop is not None:
+        # Rounding must not hide a boundary that is scheduled for the very time of a stop.
+        t = select(end.t >= segment.to_stop, segment.stop.high, t)
+    first = Sight(within_span(state.t.high), state.x, slopes[0])
+    last = Sight(within_span(t), _summed(state, end)[0].x, slopes[1])
+    read = lambda t, x: levels.read(problem, t, x, state.y)
+    inner, _ = landmarks_of(read, first.t, first.x, in_x=True)
+
+    def signals(t: Scalar, x: PyTree) -> Landmarks:
+        gaps, counts = inner(t, x)
+        return Landmarks(
+            jnp.concatenate([levels.distances(problem, watch, read(t, x)), gaps]), counts
+        )
+
+    found, value = survey(signals, first, last, end.t, len(watch.value)), read(last.t, last.x)
+    return found, levels.without_false_returns(watch, value, found.end_slopes[: len(value)])
+
+
 def _search_levels(segment: Segment, attempt: Attempt, watch: Watch) -> Attempt:
     """A leg that crossed a level is not taken: the passes that follow search it."""
     trial, verdict, probing = attempt.trial, attempt.verdict, watch.search.active
-    state = segment.state
-    t = segment.time_at(trial.end)
-    if segment.stop is not None:
-        # Rounding must not hide a boundary that is scheduled for the very time of a stop.
-        t = select(trial.end.t >= segment.gap, segment.stop.high, t)
-    t = segment.schedule.within_span(t)
-    value = levels.read(segment.problem, t, add(state.x, trial.end.x), state.y)
+    state, value = segment.state, attempt.levels
+    assert value is not None
     narrowed, found = watch.search.narrowed(trial.end.t, value)
     free = state.running & negate(watch.waiting)
     opened = levels.search_leg(watch, verdict.accept & free, trial.end.t, value)
@@ -109,7 +161,7 @@ def _search_levels(segment: Segment, attempt: Attempt, watch: Watch) -> Attempt:
         outcome=select(probing, trial.fault, verdict.outcome),
     )
     search = select(probing, narrowed, select(opened.active, opened, watch.search))
-    return Attempt(trial, verdict, attempt.rates, value, watch._replace(search=search))
+    return attempt._replace(verdict=verdict, watch=watch._replace(search=search))
 
 
 def _checked(segment: Segment, attempt: Attempt) -> Verdict:
@@ -120,17 +172,18 @@ def _checked(segment: Segment, attempt: Attempt) -> Verdict:
     state, verdict, watch = segment.state, attempt.verdict, segment.state.watch
     waiting = watch is not None and watch.waiting
     free = state.running & negate(waiting)
-    lowest, floor = trees.lowest(segment.rates_at(segment.origin)), _rate_floor(segment)
+    lowest = trees.lowest(segment.rates_at(segment.origin))
+    negative_now, negative_then = _negative_rates(segment, attempt, free, lowest)
     # A path moves to a leg's end even if a rate is negative there, for the message to show it.
-    accept = computed_once(free & verdict.accept & (lowest >= floor))
+    accept = computed_once(free & verdict.accept & ~negative_now & ~jnp.isnan(lowest))
     # A crossing is landed on from just beyond it, where a rate may be negative with good reason.
     arrived = accept & (watch is None or ~watch.search.active)
     outcome = first_outcome(
         (~free, Outcome.RUNNING),
-        (lowest < floor, Outcome.NEGATIVE_RATE),
+        (negative_now, Outcome.NEGATIVE_RATE),
         (jnp.isnan(lowest), Outcome.BAD_RATES),
         (verdict.outcome != Outcome.RUNNING, verdict.outcome),
-        (arrived & (trees.lowest(attempt.rates) < floor), Outcome.NEGATIVE_RATE),
+        (arrived & negative_then, Outcome.NEGATIVE_RATE),
         (arrived & ~jnp.isfinite(trees.total(attempt.rates)), Outcome.BAD_RATES),
         (arrived & _totals_differ(segment, attempt), Outcome.WRONG_TOTAL_RATE),
     )
@@ -138,10 +191,28 @@ def _checked(segment: Segment, attempt: Attempt) -> Verdict:
     return Verdict(accept, accept & verdict.at_jump, memory, verdict.aim, computed_once(outcome))
 
 
-def _rate_floor(segment: Segment) -> Scalar | float:
-    """A rate that decays to zero with x may pass it by the solver's own error."""
-    peak, tolerance = segment.state.peak_rate, segment.problem.method.tolerance
-    return 0.0 if peak is None or tolerance is None else -10 * tolerance * peak
+def _negative_rates(
+    segment: Segment, attempt: Attempt, free: Flag, lowest: Scalar
+) -> tuple[Flag, Flag]:
+    """At the leg's two ends. A rate that decays to zero with x may pass it by x's error."""
+    method, state = segment.problem.method, segment.state
+    below = (free & (lowest < 0), free & attempt.verdict.accept & (trees.lowest(attempt.rates) < 0))
+    if not (method.controls_error and segment.model.defines("flow")):
+        return below
+
+    def beyond_error(point: Point) -> Flag:
+        t, x, y = segment.state_at(point)
+        floor = jax.tree.map(lambda peak: method.rtol * peak / 100, state.scale.peak[0])
+        floor = floor if method.atol is None else jax.tree.broadcast(method.atol, x)
+        errors = jax.tree.map(lambda x, floor: 10 * (method.rtol * jnp.abs(x) + floor), x, floor)
+        rates = lambda x: segment.model.rates(t, x, y)
+        return jnp.any(rates(x) < -error_bound(rates, x, errors))
+
+    both = lambda: (
+        below[0] & beyond_error(segment.origin),
+        below[1] & beyond_error(attempt.trial.end),
+    )
+    return rarely(below[0] | below[1], both, below)
 
 
 def _totals_differ(segment: Segment, attempt: Attempt) -> Flag:

@@ -11,7 +11,7 @@ from .._save import SaveAt
 from .._solution import Events, StepError
 from .leg import Trial
 from .rows import Rows
-from .trees import Flag, add, select, zeros_like
+from .trees import Flag, add, magnitude, select, zeros_like
 
 PathState = tuple[Scalar, PyTree, PyTree]
 
@@ -36,7 +36,7 @@ class Record(NamedTuple):
     @staticmethod
     def empty(saveat: SaveAt, state: PathState) -> "Record":
         t, x, y = state
-        error = zeros_like(StepError(t, x)) if saveat.errors else None
+        error = magnitude(zeros_like(StepError(t, x))) if saveat.errors else None
         ts, crossings = saveat.ts, saveat.crossings
         return Record(
             grid=None if ts is None else Rows.empty(jnp.size(ts), grid_row(saveat, state)),

@@ -3,15 +3,18 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._compile.bounds import error_bound, rounding_of
 from .._model import Scalar
 from . import calls
 from .clocks import Aim, Hazard, soonest
 from .leg import Leg, Point, Trial, integrate
-from .problem import Problem, State
+from .problem import Problem
 from .runge_kutta import Tableau
+from .state import State
 from .stops import Schedule
 from .trees import add, zeros_like
 
@@ -25,14 +28,22 @@ class Segment:
         self.budget: Hazard = state.sums.budget
         self.origin = zeros_like(Point(state.t.high, state.x, self.budget, state.sums.integrals))
         self.stop = schedule.next_stop(state.stops)
-        # The time to the next stop, and since the start.
-        self.gap: Any = jnp.inf if self.stop is None else jnp.maximum(self.stop.since(state.t), 0)
+        # The time to the next stop, the longest leg allowed, and the time since the start.
+        self.to_stop: Any = jnp.inf
+        if self.stop is not None:
+            self.to_stop = jnp.maximum(self.stop.since(state.t), 0)
+        self.gap = self.to_stop if state.reach is None else jnp.minimum(self.to_stop, state.reach)
         self.elapsed: Scalar = state.t.since(schedule.t0)
 
     @property
     def watching(self) -> bool:
         """Whether levels are watched. They are read after each leg, so legs should be short."""
         return self.state.watch is not None
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether nothing but a jump ever ends a leg."""
+        return self.stop is None and self.state.reach is None
 
     def time_at(self, point: Point) -> Scalar:
         return self.state.t.high + (self.state.t.low + point.t)
@@ -60,6 +71,23 @@ class Segment:
             hazard=self.problem.clock.intensity(self.model, *state) if held is None else held,
             integrals=None if integrand is None else calls.arrays(integrand(*state)),
         )
+
+    @functools.cached_property
+    def slope(self) -> Point:
+        """dz/dt now."""
+        return self.derivative(self.origin)
+
+    def driven(self, t: Scalar, x: PyTree) -> PyTree:
+        """All that a step integrates."""
+        state = (t, x, self.state.y)
+        return self.derivative_at(state, self.model.rates(*state))[1:]
+
+    def rounding(self, state: tuple[Scalar, PyTree, PyTree], dt: Scalar) -> PyTree:
+        """The error in (x, integrals) that no shorter step mends, where large terms cancel."""
+        t, x, y = state
+        slope = lambda at: self.derivative_at((*at, y), self.budget).flowing
+        noise = error_bound(slope, (t, x), rounding_of((t, x)))
+        return jax.tree.map(lambda noise: noise * jnp.abs(dt), noise)
 
     @functools.cached_property
     def intensity(self) -> Hazard:

@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._compile.landmarks import landmarks_of
 from .._parameters import float_dtype
 from .._status import Outcome
 from . import levels
 from .draws import Draws, as_threefry
 from .loop import stop_if_due
-from .problem import Problem, State, Sums
+from .problem import Problem
 from .record import Record
+from .scale import Scale
 from .segment import Segment
+from .state import State, Sums
 from .stops import Schedule
 from .time import Time
 from .trees import Flag, any_leaf, any_of, first_outcome, not_finite, zeros_like
@@ -43,7 +46,8 @@ def start(problem: Problem, key: PRNGKeyArray) -> State:
         n_events=jnp.int32(0),
         n_steps=jnp.int32(0),
         stops=schedule.first_stops(),
-        peak_rate=jnp.zeros(()) if _rates_may_dip(problem) else None,
+        scale=Scale(None, None, t.high, t.high),
+        reach=None,
         memory=None,
         watch=reading and reading.watch,
         record=Record.empty(problem.saveat, here),
@@ -53,14 +57,25 @@ def start(problem: Problem, key: PRNGKeyArray) -> State:
             otherwise=Outcome.RUNNING if reading is None else reading.outcome,
         ),
     )
+    state = _with_scales(Segment(problem, schedule, state))
     state = state._replace(memory=problem.method.first_memory(Segment(problem, schedule, state)))
     # A weakly typed leaf would change its type in the loop.
     strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
     return jax.tree.map(strong, stop_if_due(problem, schedule, state))
 
 
-def _rates_may_dip(problem: Problem) -> bool:
-    return problem.model.defines("flow") and problem.method.tolerance is not None
+def _with_scales(segment: Segment) -> State:
+    problem, schedule, state = segment.problem, segment.schedule, segment.state
+    t, x, _ = segment.state_at(segment.origin)
+    landmarks, timed = landmarks_of(segment.driven, t, x, in_x=False)
+    looks_out = state.watch is not None or any(map(len, landmarks(t, x)))
+    span = jnp.inf if schedule.t1 is None else schedule.t1.since(schedule.t0)
+    method, rate = problem.method, jnp.sum(segment.slope.hazard)
+    fixed = method.tolerance is not None and not method.controls_error
+    scale = Scale.at_start(
+        state.sums.flowing, segment.slope.x, rate, span, timed=timed, fixed=fixed
+    )
+    return state._replace(scale=scale, reach=jnp.full((), jnp.inf) if looks_out else None)
 
 
 def _out_of_range(problem: Problem, schedule: Schedule) -> Flag:

@@ -38,7 +38,7 @@ class Pathwise(Shadowed):
 
     def shadow(self, live: Segment, fixed: Segment, attempt: Attempt) -> tuple[Point, Ledger]:
         end, watch, verdict = taken(fixed, attempt), fixed.state.watch, attempt.verdict
-        shadow = retraced(live, attempt, jnp.where(end.t >= fixed.gap, live.gap, end.t))
+        shadow = retraced(live, attempt, jnp.where(end.t >= fixed.to_stop, live.to_stop, end.t))
         # A leg that lands on a jump or a level lasts as much longer as keeps it there.
         lands = verdict.at_jump | (watch is not None and watch.search.active & verdict.accept)
         slope = fixed.derivative(end)

@@ -19,9 +19,10 @@ from .._engine.finish import finish
 from .._engine.leg import Leg, Point
 from .._engine.loop import complete_pass, passes_per_test
 from .._engine.moves import Attempt, try_leg
-from .._engine.problem import Problem, State
+from .._engine.problem import Problem
 from .._engine.segment import Segment
 from .._engine.start import start
+from .._engine.state import State
 from .._engine.trees import add, select
 from .._model import Scalar
 from .._solution import Solution
@@ -106,5 +107,5 @@ def _pass(shadow: Shadow, problem: Problem, schedule: Any, run: _Run) -> _Run:
 
 
 def _controls_frozen(state: State) -> State:
-    memory, watch, residue = frozen((state.memory, state.watch, state.residue))
-    return state._replace(memory=memory, watch=watch, residue=residue)
+    controls = ("memory", "watch", "residue", "scale", "reach")
+    return state._replace(**{name: frozen(getattr(state, name)) for name in controls})

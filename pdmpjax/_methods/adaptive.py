@@ -13,6 +13,7 @@ from .._engine.method import Method, Verdict
 from .._engine.segment import Segment
 from .._model import Scalar
 from . import control
+from .control import Tolerance
 
 
 class Adaptive(Method):
@@ -22,16 +23,16 @@ class Adaptive(Method):
 
     Attributes:
         rtol: The relative tolerance of a step: 1e-8 by default in float64, 1e-5 in float32.
-        atol: The absolute tolerance in `x`, with the same defaults.
-        max_dt: The longest step in time. A feature in time narrower than this must be declared
-            as a breakpoint. By default a hundredth of `t1 - t0`; without `t1`, 1/32 of the time
-            elapsed, or of one unit of time at first.
+        atol: The absolute tolerance in `x`: a number, or a pytree like `x` with one for each part.
+            By default each entry is held to `rtol` of its own scale, in whatever units.
+        max_dt: The longest step in time. By default a hundredth of `t1 - t0`; without `t1`, 1/32
+            of the time elapsed, or of the model's own scale of time at first.
         solver: Any explicit Runge-Kutta solver of diffrax that has an error estimate.
     """
 
     _: dataclasses.KW_ONLY
     rtol: float | None = None
-    atol: float | None = None
+    atol: Tolerance = None
     max_dt: float | None = None
     solver: Any = eqx.field(default=diffrax.Dopri5(), static=True)
 

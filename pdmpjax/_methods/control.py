@@ -4,6 +4,7 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +12,21 @@ from jaxtyping import Array, Int, PyTree
 
 from .._checks import check_finite, check_positive, is_traced
 from .._engine.leg import Trial
+from .._engine.scale import is_grown, size_over
 from .._engine.segment import Segment
 from .._engine.trees import Flag, any_of, first_outcome, largest, select
 from .._model import Scalar
 from .._parameters import float_dtype
 from .._status import Outcome
 
+Tolerance = float | PyTree[float] | None
+
 ERROR_LIMIT = 0.01
 
 _SAFETY = 0.9
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 0.1
+# An entry keeps the whole of `rtol` down to this share of its peak, and a few digits below it.
+_DEPTH, _FEW_DIGITS = 2.0**-40, 1e-4
 
 
 class Review(NamedTuple):
@@ -35,11 +41,14 @@ def default_tolerance() -> float:
 
 def check_settings(**settings: Any) -> None:
     """Each is None or a positive number. Only a ceiling may be infinite."""
-    for name, value in settings.items():
-        if value is not None:
-            check_positive(name, value)
-            if name not in ("max_dt", "window", "error_limit"):
-                check_finite(name, value)
+    for name, setting in settings.items():
+        for value in jax.tree.leaves(setting, is_leaf=lambda _, name=name: name != "atol"):
+            if name == "atol" and not is_traced(value) and np.size(value) > 0:
+                value = np.min(value) if np.max(value) < np.inf else np.max(value)
+            if value is not None and not (name == "atol" and is_traced(value)):
+                check_positive(name, value)
+                if name not in ("max_dt", "window", "error_limit"):
+                    check_finite(name, value)
 
 
 def check_required(**settings: Any) -> None:
@@ -57,14 +66,13 @@ def tolerances(rtol: Any, atol: Any) -> dict[str, Any]:
             f"`rtol={rtol:g}` cannot be met in {float_dtype()}. Use at least {smallest:.1e}"
             f"{cure if float_dtype() == np.float32 else ''}."
         )
-    rtol = default_tolerance() if rtol is None else rtol
-    return {"rtol": rtol, "atol": default_tolerance() if atol is None else atol}
+    return {"rtol": default_tolerance() if rtol is None else rtol, "atol": atol}
 
 
 def longest_step(segment: Segment, max_dt: Any) -> Scalar:
     """Where the rate is zero so is the error, and a free step would pass over the next activity."""
     t0, t1 = segment.schedule.t0, segment.schedule.t1
-    open_ended = jnp.maximum(segment.elapsed, 1) / 32
+    open_ended = jnp.maximum(segment.elapsed / 32, segment.state.scale.stride)
     span = jnp.inf if t1 is None else t1.since(t0)
     if max_dt is not None:
         return jnp.minimum(max_dt, select(span < jnp.inf, span, 1024 * open_ended))
@@ -73,7 +81,7 @@ def longest_step(segment: Segment, max_dt: Any) -> Scalar:
 
 def first_step(segment: Segment, max_dt: Any) -> Scalar:
     """Short, so that the steps find the model's own scale of time on their way up."""
-    return longest_step(segment, max_dt) / 1000
+    return jnp.minimum(longest_step(segment, max_dt), segment.state.scale.stride) / 16
 
 
 def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, method: Any) -> Review:
@@ -88,15 +96,14 @@ def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, metho
     # A step that was cut short by a jump or a stop says nothing against a longer one.
     step = jnp.where(factor >= 1, jnp.maximum(step, tried * factor), tried * factor)
     outcome = first_outcome(
-        (has_collapsed(segment, step, method.max_dt), collapse_cause(trial)),
+        (has_collapsed(segment, step), collapse_cause(trial)),
         (_is_hopeless(segment), Outcome.STEP_COLLAPSED),
     )
     return Review(accept, step, outcome)
 
 
-def has_collapsed(segment: Segment, step: Scalar, max_dt: Any) -> Flag:
-    """Whether a step is too short for even two-part time to make progress with."""
-    return step < 1e-14 * jnp.maximum(segment.elapsed, 1e-6 * longest_step(segment, max_dt))
+def has_collapsed(segment: Segment, step: Scalar) -> Flag:
+    return step <= segment.state.scale.resolution(segment.elapsed)
 
 
 def collapse_cause(trial: Trial) -> Int[Array, ""]:
@@ -104,9 +111,9 @@ def collapse_cause(trial: Trial) -> Int[Array, ""]:
     return jnp.where(blameless, Outcome.STEP_COLLAPSED, trial.fault)
 
 
-def fixed_step_fault(x: PyTree, trial: Trial, error_limit: Any) -> Int[Array, ""]:
-    """What is wrong with a fixed step from `x`, if anything."""
-    coarse = error_limit is not None and _is_coarse(x, trial, error_limit)
+def fixed_step_fault(segment: Segment, trial: Trial, error_limit: Any) -> Int[Array, ""]:
+    """What is wrong with a fixed step, if anything."""
+    coarse = error_limit is not None and _is_coarse(segment, trial, error_limit)
     return first_outcome(
         (trial.stalled, Outcome.ZERO_RATE),
         (trial.fault != Outcome.RUNNING, trial.fault),
@@ -114,14 +121,17 @@ def fixed_step_fault(x: PyTree, trial: Trial, error_limit: Any) -> Int[Array, ""
     )
 
 
-def _is_coarse(x: PyTree, trial: Trial, limit: Scalar) -> Flag:
-    end, error = trial.end, trial.error
+def _is_coarse(segment: Segment, trial: Trial, limit: Scalar) -> Flag:
+    end, error, state = trial.end, trial.error, segment.state
     if error is None:
         return False
-    sizes = jax.tree.map(lambda start, change: _size(start, change) + jnp.abs(change), x, end.x)
-    # An entry that passes through zero is measured against the others.
-    floor = 1e-3 * largest(sizes)
-    over = jax.tree.map(lambda e, size: jnp.any(e > limit * (size + floor)), error.x, sizes)
+
+    def is_over(error: Array, start: Array, change: Array, peak: Array, slope: Array) -> Array:
+        size = size_over(start, change) + jnp.abs(change) + 1e-3 * peak
+        return jnp.any((error > limit * size) & (is_grown(peak, start) | _leads(start, slope)))
+
+    parts = (trial.excess[0], state.x, end.x, state.scale.peak[0], segment.slope.x)
+    over = jax.tree.map(is_over, *parts)
     over_hazard = jnp.any(error.hazard > limit * jnp.maximum(end.hazard, 1))
     return any_of([*jax.tree.leaves(over), over_hazard, error.t > limit * jnp.abs(end.t)])
 
@@ -129,19 +139,50 @@ def _is_coarse(x: PyTree, trial: Trial, limit: Scalar) -> Flag:
 def _error_ratio(segment: Segment, trial: Trial, rtol: Scalar, atol: Scalar) -> Scalar:
     end, error, sums = trial.end, trial.error, segment.state.sums
     assert error is not None
-    ratios = jax.tree.map(
-        lambda e, start, change: e / (atol + rtol * _size(start, change)),
-        (error.x, error.integrals),
-        (sums.x, sums.integrals),
-        (end.x, end.integrals),
-    )
+    errors = error.flowing if trial.excess is None else trial.excess
+    allowed = allowance(segment, sums.flowing, end.flowing, jnp.abs(end.t), rtol, atol)
+    ratios = jax.tree.map(jnp.divide, errors, allowed)
     # The cumulative rate has no unit, and time is measured against the step.
     in_time = error.t / (rtol * jnp.abs(end.t) + jnp.finfo(end.t.dtype).tiny)
     return largest([ratios, error.hazard / rtol, in_time])
 
 
-def _size(start: Array, change: Array) -> Array:
-    return jnp.maximum(jnp.abs(start), jnp.abs(start + change))
+def allowance(
+    segment: Segment, start: PyTree, change: PyTree, dt: Scalar, rtol: Scalar, atol: Tolerance
+) -> PyTree:
+    """The error that a step of `dt` may make in each entry of (x, integrals)."""
+    scale = segment.state.scale
+    resolution = scale.resolution(segment.elapsed)
+    # A step that is very short beside the model's own time can hardly matter to a faint entry.
+    brief = dt <= jnp.maximum(1e-7 * scale.moment, 100 * resolution)
+    young = jnp.clip(rtol * (scale.moment / (10 * dt)) ** 2, rtol, jnp.maximum(rtol, 1e-3))
+    # To be late by next to nothing is no error. This lets a step cross a discontinuity.
+    late = jnp.minimum(10 * resolution / dt, 0.25)
+
+    def by_scale(start: Array, change: Array, peak: Array, slope: Array) -> Array:
+        size, floor = size_over(start, change), rtol * _DEPTH * peak
+        deep = jnp.where(brief, floor, jnp.minimum(floor, _FEW_DIGITS * size))
+        growing = jnp.where(brief, jnp.inf, young * size)
+        slack = jnp.where(is_grown(peak, start) | _leads(start, slope), deep, growing)
+        return rtol * size + slack + late * jnp.abs(change) + 64 * jnp.finfo(size.dtype).tiny
+
+    own = jax.tree.map(by_scale, start, change, scale.peak, segment.slope.flowing)
+    if atol is None:
+        return own
+    given = lambda atol, start, change: jax.tree.map(
+        lambda atol, *entry: atol + rtol * size_over(*entry),
+        jax.tree.broadcast(atol, start),
+        start,
+        change,
+    )
+    if eqx.is_array(atol) and jnp.ndim(atol) == 0:
+        return given(atol, start, change)
+    return given(atol, start[0], change[0]), own[1]
+
+
+def _leads(start: Array, slope: Array) -> Array:
+    """An entry that leaves zero in a straight line needs no allowance for its youth."""
+    return (start == 0) & (slope != 0)
 
 
 def _root(value: Scalar, order: int) -> Scalar:

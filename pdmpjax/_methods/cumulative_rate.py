@@ -108,7 +108,7 @@ class CumulativeRate(Method):
 
     def first_memory(self, segment: Segment) -> Memory:
         aim, zero = segment.forecast[0], jnp.int32(0)
-        may_retry = segment.stop is not None or aim is not None
+        may_retry = not segment.unbounded or aim is not None
         return Memory(
             retry=Retry(zero, jnp.asarray(True), aim, zero) if may_retry else None,
             taken=zero if segment.watching and self.steps is not None else None,
@@ -127,7 +127,7 @@ class CumulativeRate(Method):
         return Leg(in_rate, part, aim, steps, most)
 
     def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
-        fault = control.fixed_step_fault(segment.state.x, trial, self.error_limit)
+        fault = control.fixed_step_fault(segment, trial, self.error_limit)
         arrives = self._whole_way(segment, memory)[3] <= leg.most_steps
         if memory.retry is None:
             accept, retry, outcome = fault == Outcome.RUNNING, None, fault
@@ -141,10 +141,10 @@ class CumulativeRate(Method):
     def _whole_way(self, segment: Segment, memory: Memory) -> tuple[Any, Aim, Scalar, Any]:
         """The leg to the next jump or stop, and how many steps it needs."""
         aim, wait = segment.forecast
-        in_rate = segment.stop is None or (wait <= segment.gap) | (segment.gap == jnp.inf)
+        in_rate = segment.unbounded or (wait <= segment.gap) | (segment.gap == jnp.inf)
         if (retry := memory.retry) is not None:
             aim = select(retry.count > 0, retry.aim, aim)
-            in_rate = segment.stop is None or select(retry.count > 0, retry.in_rate, in_rate)
+            in_rate = segment.unbounded or select(retry.count > 0, retry.in_rate, in_rate)
         length = select(in_rate, pick(segment.budget, aim), segment.gap)
         if self.max_step is None:
             assert self.steps is not None

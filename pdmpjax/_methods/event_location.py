@@ -65,7 +65,7 @@ class EventLocation(Method):
 
     def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
         end, locating = trial.end, memory.tries > 0
-        fault = control.fixed_step_fault(segment.state.x, trial, self.error_limit)
+        fault = control.fixed_step_fault(segment, trial, self.error_limit)
         _, share = segment.overspent(leg, end)
         exact = (jnp.abs(share - 1) <= 8 * jnp.finfo(share.dtype).eps) | (end.t == memory.last_t)
         done = jnp.where(locating, (memory.tries >= self.iterations) | exact, share >= 1)

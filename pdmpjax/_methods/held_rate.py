@@ -21,6 +21,7 @@ from .._model import Scalar
 from .._save import StateFunction
 from .._status import Outcome
 from . import control
+from .control import Tolerance
 
 
 class Hold(NamedTuple):
@@ -41,7 +42,7 @@ class HeldRate(Method):
     _: dataclasses.KW_ONLY
     dt: float | None = None
     rtol: float | None = None
-    atol: float | None = None
+    atol: Tolerance = None
     max_dt: float | None = None
     error_limit: float | None = control.ERROR_LIMIT
     solver: Any = eqx.field(default=diffrax.Dopri5(), static=True)
@@ -92,7 +93,7 @@ class HeldRate(Method):
             step = jnp.minimum(memory.step, self._longest(segment))
             review = control.review(segment, trial, step=step, tried=leg.length, method=self)
         else:
-            fault = control.fixed_step_fault(segment.state.x, trial, self.error_limit)
+            fault = control.fixed_step_fault(segment, trial, self.error_limit)
             review = control.Review(fault == Outcome.RUNNING, memory.step, fault)
         at_start = self._check(segment, hold, segment.origin)
         at_end = select(review.accept, self._check(segment, hold, trial.end), Outcome.RUNNING)

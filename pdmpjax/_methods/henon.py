@@ -71,7 +71,7 @@ class Henon(Method):
         end, adjusting, whole = trial.end, memory.adjusting, memory.overshoot.t
         # The adjusting step may be very short, so its error in t is measured against the whole.
         measured = trial._replace(end=end._replace(t=jnp.where(adjusting, whole, end.t)))
-        fault = control.fixed_step_fault(segment.state.x, measured, self.error_limit)
+        fault = control.fixed_step_fault(segment, measured, self.error_limit)
         first, share = segment.overspent(leg, end)
         within = (end.t >= -1e-3 * whole) & (end.t <= 1.001 * whole)
         accept = (fault == Outcome.RUNNING) & (share >= 1) & (within | ~adjusting)

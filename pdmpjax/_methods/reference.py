@@ -1,6 +1,7 @@
 """The same paths by `diffrax.diffeqsolve` and its event location, with none of our stepping."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -15,10 +16,11 @@ from .._engine.clocks import Clock, pick, soonest
 from .._engine.leg import Leg, Point, Trial, fault_in
 from .._engine.method import Method, Verdict
 from .._engine.segment import Segment
-from .._engine.trees import add, first_outcome, not_finite, select
+from .._engine.trees import add, first_outcome, not_finite, select, zeros_like
 from .._model import Scalar
 from .._status import Outcome
 from . import control
+from .control import Tolerance
 
 _STEPS_IN_A_LEG = 512
 
@@ -30,8 +32,22 @@ class Memory(NamedTuple):
     polishing: Bool[Array, ""]
 
 
+class _Controller(diffrax.PIDController):
+    """diffrax's own rule for steps, on errors that are measured against our tolerances."""
+
+    allowance: Callable[[PyTree, PyTree, Scalar], PyTree] = eqx.field(static=True, kw_only=True)
+
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: PyTree, y1: PyTree, args: Any, error: PyTree, *rest: Any
+    ) -> Any:
+        share = lambda error, allowed: self.atol * jnp.abs(error) / allowed
+        shares = jax.tree.map(share, error, self.allowance(y0, y1, t1 - t0))
+        shares = jax.tree.map(lambda share: jnp.where(share < jnp.inf, share, jnp.inf), shares)
+        return super().adapt_step_size(t0, t1, *zeros_like((shares, shares)), args, shares, *rest)
+
+
 class DiffraxReference(Method):
-    """`diffrax.diffeqsolve` with event location: slow, independent, and the route for stiff flows.
+    """`diffrax.diffeqsolve` with event location: slow, and independent.
 
     It draws the same random numbers as the other methods, and shares no stepping code with them.
 
@@ -43,8 +59,8 @@ class DiffraxReference(Method):
     """
 
     _: dataclasses.KW_ONLY
-    rtol: float | None = None
-    atol: float | None = None
+    rtol: Any = None
+    atol: Tolerance = None
     max_dt: float | None = None
     solver: Any = eqx.field(default=diffrax.Dopri5(), static=True)
 
@@ -75,14 +91,20 @@ class DiffraxReference(Method):
         return Leg(False, jnp.where(segment.state.running, jnp.minimum(length, segment.gap), 0))
 
     def take(self, segment: Segment, leg: Leg) -> Trial:
-        solution = self._solve(segment, leg.length)
-        x, hazard, integrals = jax.tree.map(lambda leaf: leaf[0], solution.ys)
-        t = jnp.asarray(solution.ts)[0]
+        slope = segment.slope  # cached, so it must not be asked for first inside diffrax's loop
+        # diffrax's root finders have absolute tolerances, so it works in units of the peaks.
+        peak = segment.state.scale.peak
+        units = jax.tree.map(
+            lambda peak: jnp.where(peak > 0, peak, 1),
+            (peak[0], jnp.ones_like(segment.budget), peak[1]),
+        )
+        solution = self._solve(segment, leg.length, units)
+        x, hazard, integrals = jax.tree.map(lambda z, unit: z[0] * unit, solution.ys, units)
+        t = jnp.asarray(solution.ts)[0] * leg.length
         end = Point(t, jax.tree.map(jnp.subtract, x, segment.state.x), hazard, integrals)
         solved = diffrax.is_okay(solution.result) & (t >= 0) & (t <= leg.length) & ~not_finite(end)
         end = select(segment.state.memory.polishing, self._polished(segment, end), end)
         # diffrax does not say why it failed. A leg this short fails where an Euler step would.
-        slope = segment.derivative(segment.origin)
         ahead = segment.derivative(jax.tree.map(lambda leaf: leaf * leg.length, slope))
         fault = first_outcome(
             (solved, Outcome.RUNNING),
@@ -100,7 +122,7 @@ class DiffraxReference(Method):
         passed = solved & ~landed & ~located & (share > 1)
         length = jnp.where(passed, jnp.maximum(memory.length, 4 * leg.length), leg.length / 2)
         following = Memory(jnp.where(located, trial.end.t, length), located)
-        stuck = ~(landed | located | passed) & control.has_collapsed(segment, length, self.max_dt)
+        stuck = ~(landed | located | passed) & control.has_collapsed(segment, length)
         outcome = first_outcome((stuck, control.collapse_cause(trial)))
         following = select(landed, self.restart(following), following)
         return Verdict(landed | passed, landed, following, aim, outcome)
@@ -110,15 +132,29 @@ class DiffraxReference(Method):
         """A gap in the cumulative rate that a first-order step closes within the tolerance."""
         return jnp.sqrt(jnp.asarray(self.rtol)) / 10
 
-    def _solve(self, segment: Segment, length: Scalar) -> diffrax.Solution:
+    def _solve(self, segment: Segment, length: Scalar, units: PyTree) -> diffrax.Solution:
+        """In a time that runs from 0 to 1."""
         state, origin, problem = segment.state, segment.origin, segment.problem
 
+        scaled = lambda z: jax.tree.map(jnp.divide, z, units)
+        unscaled = lambda z: jax.tree.map(jnp.multiply, z, units)
+
         def at(t: Any, z: PyTree) -> tuple[Scalar, PyTree, PyTree]:
-            now = segment.time_at(origin._replace(t=t))
-            return segment.schedule.within_piece(now, state.stops), z[0], state.y
+            now = segment.time_at(origin._replace(t=t * length))
+            return segment.schedule.within_piece(now, state.stops), unscaled(z)[0], state.y
+
+        def allowance(z: PyTree, next_z: PyTree, share: Scalar) -> PyTree:
+            (x, _, integrals), (next_x, _, next_integrals) = unscaled(z), unscaled(next_z)
+            start = (x, add(state.sums.integrals, integrals))
+            change = jax.tree.map(jnp.subtract, (next_x, next_integrals), (x, integrals))
+            dt = share * length
+            allowed = control.allowance(segment, start, change, dt, self.rtol, self.atol)
+            x, integrals = add(allowed, segment.rounding(at(0.0, next_z), dt))
+            return scaled((x, jnp.full_like(segment.budget, self.rtol), integrals))
 
         def field(t: Any, z: PyTree, args: None) -> PyTree:
-            return tuple(segment.derivative_at(at(t, z), None))[1:]
+            slope = tuple(segment.derivative_at(at(t, z), None))[1:]
+            return scaled(jax.tree.map(lambda leaf: leaf * length, slope))
 
         def budget_left(t: Any, y: PyTree, args: None, **unused: Any) -> Scalar:
             return jnp.min(segment.budget - y[1])
@@ -130,17 +166,16 @@ class DiffraxReference(Method):
                 look |= levels.would_change(problem, state.watch, levels.read(problem, *at(t, y)))
             return look & (t > 0)
 
-        tolerances: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol}
-        root_finder = optx.Newton(rtol=tolerances["rtol"], atol=tolerances["rtol"])
+        tolerances: dict[str, Any] = {"rtol": self.rtol, "atol": self.rtol}
         return diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             self.solver,
             t0=jnp.zeros_like(length),
-            t1=length,
-            dt0=None,
-            y0=(state.x, origin.hazard, origin.integrals),
-            stepsize_controller=diffrax.PIDController(**tolerances, norm=optx.max_norm),
-            event=diffrax.Event((budget_left, needs_a_look), root_finder),
+            t1=jnp.where(length > 0, 1, 0).astype(length.dtype),
+            dt0=jnp.ones_like(length),
+            y0=scaled((state.x, origin.hazard, origin.integrals)),
+            stepsize_controller=_Controller(**tolerances, norm=optx.max_norm, allowance=allowance),
+            event=diffrax.Event((budget_left, needs_a_look), optx.Newton(**tolerances)),
             adjoint=diffrax.ForwardMode(),
             max_steps=_STEPS_IN_A_LEG,
             throw=False,

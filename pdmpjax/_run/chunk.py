@@ -53,7 +53,7 @@ class Chunk:
         xp: Any = jnp if is_traced(self.first) else np
         place = xp.arange(self.room)
         index = self.first % self.n_paths + xp.minimum(place, self.count - 1)
-        varied = {name: rows[index // self.n_paths] for name, rows in self.varied.items()}
+        varied: Any = {name: rows[index // self.n_paths] for name, rows in self.varied.items()}
         return pool.Order((index % self.n_paths).astype(np.int32), place < self.count, varied)
 
     def paths(self, problem: Problem, key: PRNGKeyArray) -> Solution:

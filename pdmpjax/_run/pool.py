@@ -15,8 +15,9 @@ from .._compile.internal import any_path
 from .._engine.draws import path_key
 from .._engine.finish import finish
 from .._engine.loop import run
-from .._engine.problem import Problem, State
+from .._engine.problem import Problem
 from .._engine.start import start
+from .._engine.state import State
 from .._solution import Solution
 from .._status import Outcome
 

@@ -131,7 +131,7 @@ def test_second_derivatives_are_refused():
         jax.hessian(moments_of_x)(0.5)
 
 
-def test_a_parameter_captured_by_the_model_is_refused():
+def test_a_parameter_captured_by_the_model_has_its_derivative():
     def mean(rate):
         class Capturing(Kicked):
             def rates(self, t, x, y):
@@ -139,8 +139,9 @@ def test_a_parameter_captured_by_the_model_is_refused():
 
         return pj.expectation(final, Capturing(), **RUN).mean["x"]
 
-    with pytest.raises(TypeError, match="field of the model"):
-        jax.make_jaxpr(jax.grad(mean))(0.5)
+    as_field = lambda rate: pj.expectation(final, Kicked(rate), **RUN).mean["x"]
+    np.testing.assert_allclose(jax.grad(mean)(0.5), jax.grad(as_field)(0.5), rtol=1e-6)
+    np.testing.assert_allclose(jax.grad(mean)(0.5), -np.exp(-2.5), rtol=0.15)
 
 
 def test_integers_and_too_many_parameters_are_refused():

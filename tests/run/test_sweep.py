@@ -8,7 +8,7 @@ from tests.support import assert_mean
 
 
 def test_a_grid_is_labelled_right_and_compiles_once():
-    gene_paths()
+    pj.sweep(GENE, {"on": [1, 4], "off": [1, 2]}, n_paths=16, **RUN)
     with Compilations() as compilations:
         run = pj.sweep(GENE, {"on": [2, 0.5], "off": [1.0, 3.0, 9.0]}, n_paths=400, **RUN)
     assert compilations.count == 0

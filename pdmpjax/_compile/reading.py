@@ -1,0 +1,67 @@
+"""Running a function operation by operation, with a note beside each value."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.core import eval_jaxpr
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import PyTree
+
+CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
+CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
+
+# From an operation, its inputs, their notes and its results: a note for each result.
+Rule = Callable[[JaxprEqn, list, list, list], Sequence[Any]]
+
+
+def annotate(function: Callable[..., PyTree], rule: Rule, arguments: tuple, notes: list) -> PyTree:
+    """The notes of the result's leaves, given those of the arguments'. None is no note."""
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    _, found = _walk(closed, rule, jax.tree.leaves(arguments), notes)
+    return jax.tree.unflatten(jax.tree.structure(result), found)
+
+
+def pruned(function: Callable[..., PyTree], *arguments: PyTree) -> Callable[..., PyTree]:
+    """`function`, for arguments like these, without the operations that it does not need."""
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
+    needed, kept = variables(closed.jaxpr.outvars), []
+    for equation in reversed(closed.jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed |= variables(equation.invars)
+            kept.append(equation)
+    jaxpr, structure = closed.jaxpr.replace(eqns=kept[::-1]), jax.tree.structure(result)
+    return lambda *given: structure.unflatten(
+        eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(given))
+    )
+
+
+def _walk(closed: Any, rule: Rule, inputs: list, notes: list) -> tuple[list, list]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
+    values |= dict(zip(jaxpr.invars, inputs, strict=True))
+    noted = dict(zip(jaxpr.invars, notes, strict=True))
+
+    def read(atoms: Sequence[Any]) -> tuple[list, list]:
+        known = [
+            (a.val, None) if isinstance(a, Literal) else (values[a], noted.get(a)) for a in atoms
+        ]
+        return [value for value, _ in known], [note for _, note in known]
+
+    for equation in jaxpr.eqns:
+        results, found = _apply(equation, rule, *read(equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+        noted.update(zip(equation.outvars, found, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _apply(equation: JaxprEqn, rule: Rule, inputs: list, notes: list) -> tuple[list, Sequence]:
+    primitive, settings = equation.primitive, equation.params
+    if primitive.name in CALLS | CUSTOM_CALLS:
+        return _walk(settings.get("jaxpr") or settings["call_jaxpr"], rule, inputs, notes)
+    results = primitive.bind(*inputs, **settings)
+    results = list(results) if primitive.multiple_results else [results]
+    if all(note is None for note in notes):
+        return results, [None] * len(results)
+    return results, rule(equation, inputs, notes, results)

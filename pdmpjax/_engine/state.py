@@ -1,0 +1,61 @@
+"""Everything that changes while a path runs."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._model import Scalar
+from .._status import Outcome
+from .clocks import Hazard
+from .draws import Draws
+from .levels import Watch
+from .record import Record
+from .scale import Scale
+from .stops import Stops
+from .time import Time
+from .trees import Code, earliest_outcome
+
+
+class Sums(NamedTuple):
+    """The quantities that each leg adds to."""
+
+    x: PyTree
+    budget: Hazard  # the cumulative rate left before the next jump
+    integrals: PyTree
+
+    @property
+    def flowing(self) -> tuple[PyTree, PyTree]:
+        """What error control judges by its own scale."""
+        return self.x, self.integrals
+
+
+class State(NamedTuple):
+    """One path between two passes of the loop. A run can pause here and resume."""
+
+    t: Time
+    sums: Sums
+    residue: Sums | None  # what float32 rounded off the sums; None in float64
+    y: PyTree
+    draws: Draws
+    n_draws: Int[Array, "*events"]
+    n_events: Int[Array, ""]
+    n_steps: Int[Array, ""]
+    stops: Stops
+    scale: Scale
+    reach: Scalar | None  # the longest leg that the lookout allows
+    memory: Any  # the method's own
+    watch: Watch | None
+    record: Record
+    outcome: Int[Array, ""]
+
+    @property
+    def x(self) -> PyTree:
+        return self.sums.x
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return self.outcome == Outcome.RUNNING
+
+    def ended_by(self, *outcomes: Code) -> "State":
+        """The first outcome that a path meets is the one that it keeps."""
+        return self._replace(outcome=earliest_outcome(self.outcome, *outcomes))
