@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 Scalar = Float[Array, ""]
 
@@ -75,6 +75,14 @@ class PDMP(eqx.Module):
     def complete_start(self, t: Scalar, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
         """Optional. Any start state, a user's too, with what follows from it and `t0` filled in."""
         return x, y
+
+    def out_of_room(self, x: PyTree, y: PyTree) -> Bool[Array, ""] | bool:
+        """Optional. Whether a queue in the state has overflowed, which fails the path."""
+        return False
+
+    def warnings(self, x: PyTree, y: PyTree) -> dict[str, Bool[Array, ""]]:
+        """Optional. Messages, each of which is a warning if it is true of any path at its end."""
+        return {}
 
     def mean_field(self) -> "PDMP":
         """Optional. The deterministic limit of this model, which observes the same names."""

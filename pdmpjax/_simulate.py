@@ -22,7 +22,7 @@ from ._engine.start import start
 from ._model import PDMP
 from ._problem import ADAPTIVE, DIRECT, FINAL_STATE, MAX_STEPS, as_key, make_problem
 from ._save import SaveAt, StateFunction
-from ._solution import Solution, raise_if_failed
+from ._solution import Solution, raise_if_failed, warn_of
 from ._status import FAILURES, describe
 
 Tree = TypeVar("Tree")
@@ -84,6 +84,7 @@ def simulate(
     else:
         solution = refuse_derivatives(solve(refuse_derivatives(problem), as_key(key)))
     solution = solution._with_ts(None if saveat.ts is None else jnp.asarray(saveat.ts))
+    warn_of(solution, set())
     return throw_if_failed(solution) if throw else solution
 
 

@@ -1,6 +1,7 @@
 """What comes back from a run."""
 
 import dataclasses
+import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -47,6 +48,7 @@ class Diagnosis(eqx.Module):
     outcome: Int[Array, "*paths"]
     lowest_event: Int[Array, "*paths"]
     lowest_rate: Float[Array, "*paths"]
+    warnings: dict[str, Bool[Array, "*paths"]] = dataclasses.field(default_factory=dict)
 
 
 class Solution(eqx.Module):
@@ -147,6 +149,14 @@ class Solution(eqx.Module):
         if not isinstance(self.t, jax.Array | np.ndarray) or is_traced(self.t):
             return f"Solution(t={self.t!r}, ...)"
         return f"Solution({', '.join(_summary(self))})"
+
+
+def warn_of(paths: Solution, given: set[str]) -> None:
+    """Give the model's own warnings that are true of any path, and add them to those `given`."""
+    for message, applies in paths._diagnosis.warnings.items():
+        if message not in given and not is_traced(applies) and np.any(applies):
+            given.add(message)
+            warnings.warn(message, stacklevel=3)
 
 
 def raise_if_failed(paths: Solution) -> None:

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     NEVER_ENDS = 11
     WRONG_TOTAL_RATE = 12
     BAD_INPUT = 13
+    QUEUE_FULL = 14
 
 
 class StoppedBy(enum.IntEnum):
@@ -44,7 +45,7 @@ class Outcome:
     STEP_COLLAPSED, BOUND_VIOLATED, ENDLESS_BOUNDARY, NEVER_ENDS = range(10, 14)
     WRONG_TOTAL_RATE, BAD_INPUT = range(14, 16)
     BAD_START, BAD_FLOW, BAD_RATES, BAD_JUMP, BAD_LEVEL, BAD_INTEGRAND = range(16, 22)
-    BAD_STEP = 22
+    BAD_STEP, QUEUE_FULL = 22, 23
 
 
 STOPS = {
@@ -77,6 +78,11 @@ FAILURES: dict[int, tuple[Status, str, str]] = {
         Status.CROSSINGS_FULL,
         "there was no room left for crossings",
         "Raise `Crossings(room=...)`, or lower `rearm` if jitter is being counted",
+    ),
+    Outcome.QUEUE_FULL: (
+        Status.QUEUE_FULL,
+        "the model had no room left for pending events",
+        "Look for an event that is triggered many times within its own delay",
     ),
     Outcome.ZERO_RATE: (
         Status.ZERO_RATE,

@@ -47,7 +47,7 @@ def finish(problem: Problem, state: State) -> Solution:
         max_error=record.errors and record.errors.closed().largest,
         acceptance_rate=problem.method.acceptance_rate(n_random, state.n_draws),
         _observed=_observed(problem, here, events, (xs, ys, reached)),
-        _diagnosis=_diagnosis(state.outcome, rates),
+        _diagnosis=_diagnosis(state.outcome, rates, problem.model.warnings(*here[1:])),
     )
 
 
@@ -96,9 +96,9 @@ def _observed(problem: Problem, here: PathState, events: Events, grid: tuple) ->
     )
 
 
-def _diagnosis(outcome: Int[Array, ""], rates: Array) -> Diagnosis:
+def _diagnosis(outcome: Int[Array, ""], rates: Array, warnings: dict[str, Array]) -> Diagnosis:
     rates = rates if len(rates) else jnp.zeros(1)
-    return Diagnosis(outcome, jnp.argmin(rates).astype(jnp.int32), jnp.min(rates))
+    return Diagnosis(outcome, jnp.argmin(rates).astype(jnp.int32), jnp.min(rates), warnings)
 
 
 def _look_up(outcome: Int[Array, ""], table: dict, default: int) -> Int[Array, ""]:

@@ -62,6 +62,7 @@ def stop_if_due(problem: Problem, schedule: Schedule, state: State) -> State:
     n_events = problem.n_events
     return state.ended_by(
         first_outcome(
+            (problem.model.out_of_room(state.x, state.y), Outcome.QUEUE_FULL),
             (n_events is not None and state.n_events >= n_events, Outcome.N_EVENTS),
             (has_reached(state.t, schedule.t1) & _settled(state), Outcome.T1),
             (state.n_steps >= problem.max_steps, Outcome.MAX_STEPS),

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._engine.problem import Problem
 from .._engine.slices import OnSlice
-from .._solution import Solution
+from .._solution import Solution, warn_of
 from .chunk import run_chunk
 from .mapping import map_chunks
 from .plan import Chunk, choose_width, split
@@ -103,8 +103,10 @@ class Batch:
         )
 
     def _located(self, results: Generator) -> Generator[tuple[Span, Solution], None, None]:
+        warned: set[str] = set()
         with contextlib.closing(results):
             for chunk, part in results:
+                warn_of(part, warned)
                 point, start = divmod(chunk.first, self.n_paths)
                 ts = self.problems[point].saveat.ts
                 yield Span(point, start, start + chunk.count), part._with_ts(ts)

@@ -30,7 +30,8 @@ def all_of(what: str, given: Any, kind: type[Item]) -> tuple[Item, ...]:
 def check_names(network: "ReactionNetwork") -> None:
     """Every name is defined once, and every name that is used is defined."""
     state, parameters = [*network.species, *network.variables], list(network.parameters)
-    for name, count in Counter([*state, *parameters, *network.observables]).items():
+    # No function reads an observable, so one may show a parameter under its own name.
+    for name, count in Counter([*state, *{**network.parameters, **network.observables}]).items():
         if count > 1:
             raise ValueError(f"The network defines `{name}` twice: rename one.")
     _check_definitions(network, state)

@@ -5,12 +5,14 @@ stops being true to its definition. So no step is passed over, however brief.
 """
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from ..._model import Scalar
 from ..._parameters import as_real
@@ -79,14 +81,19 @@ class Floor(Switch):
         return [(exact - (held + 1), whole > held), (held - exact, whole < held)]
 
 
-@jax.custom_jvp
-def signed(gap: Array, crossed: Array) -> Array:
-    """A level that is never zero, so that a tie falls on the side that `crossed` says."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def levels(gaps: Callable[..., list[Gap]], *inputs: PyTree) -> list[Scalar]:
+    """Gaps as levels. They are never zero, so that a tie falls on the side that its gap says."""
+    return [jnp.where(crossed, 1, -1) * _size(gap) for gap, crossed in gaps(*inputs)]
+
+
+@levels.defjvp
+def _slopes_of_gaps(gaps: Callable[..., list[Gap]], inputs: tuple, tangents: tuple) -> tuple:
+    sizes, slopes = jax.jvp(lambda *given: [gap for gap, _ in gaps(*given)], inputs, tangents)
+    finite = [jnp.where(jnp.isfinite(s), slope, 0) for s, slope in zip(sizes, slopes, strict=True)]
+    return levels(gaps, *inputs), finite
+
+
+def _size(gap: Scalar) -> Scalar:
     least = 4 * jnp.finfo(gap.dtype).tiny
-    size = jnp.where(jnp.isfinite(gap), jnp.maximum(jnp.abs(gap), least), 1)
-    return jnp.where(crossed, size, -size)
-
-
-@signed.defjvp
-def _slope_of_the_gap(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    return signed(*primals), jnp.where(jnp.isfinite(primals[0]), tangents[0], 0)
+    return jnp.where(jnp.isfinite(gap), jnp.maximum(jnp.abs(gap), least), 1)

@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._model import Scalar
 from ..._parameters import as_real
+from ._abundance import Abundance
 from ._agenda import Agenda, Trigger, conditions, most_kept
 from ._event import Event
 from ._network import Part, ReactionNetwork
 from ._quantity import TIME, Function, Given
 from ._reaction import Reaction
-from ._switch import Gap, Switch, signed
+from ._switch import Gap, Switch, levels
 
-_AGENDA = "<agenda>"
+_AGENDA, _STAGES = "<agenda>", "<abundance>"  # the entries of y that are not single numbers
 _TURN = "<turn>"  # the index of the event that is about to run, or -1
 _UPDATED = "<updated>"  # the time at which the switches were last set
 
@@ -35,15 +36,16 @@ class Triggered(NamedTuple):
 
 
 class SwitchedNetwork(ReactionNetwork):
-    """A reaction network with switches, and with events that wait on an agenda.
+    """Species that react by jumps or by a flow, under laws that switch and events that wait.
 
-    After the boundaries of the events come silent ones: those of the switches, and last the one
-    that gives a due event its turn. Every jump sets all the switches and then reads all the
-    triggers, so no trigger sees half of a change.
+    After the boundaries of the events come silent ones: those of the switches, the watch on
+    abundance, and last the one that gives a due event its turn. Every jump sets all the switches
+    and then reads all the triggers, so no trigger sees half of a change.
     """
 
     switches: tuple[Switch, ...]
     triggers: tuple[Trigger, ...]
+    abundance: Abundance | None = eqx.field(static=True)
     _bookkeeping: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -55,8 +57,10 @@ class SwitchedNetwork(ReactionNetwork):
         switches: Sequence[Switch],
         events: Sequence[Triggered],
         variables: Mapping[str, Given],
+        abundance: Abundance | None = None,
         **others: Any,
     ) -> None:
+        self.abundance = abundance
         self.switches, self.triggers = tuple(switches), tuple(each.trigger for each in events)
         self._bookkeeping = (
             *(_TURN, _UPDATED),
@@ -110,7 +114,7 @@ class SwitchedNetwork(ReactionNetwork):
 
     def check_initial(self, x: Any, y: Any) -> None:
         if y is None or isinstance(y, dict):
-            y = _without_agenda(self._with_bookkeeping(y))
+            y = _numbers(self._with_bookkeeping(y))
         super().check_initial(x, y)
 
     def jump(
@@ -122,60 +126,74 @@ class SwitchedNetwork(ReactionNetwork):
             y = self._with_turn_given(t, x, y, event == last, key)
         return self._after(t, x, y, event, key)
 
-    def boundaries(self, t: Scalar, x: Part, y: Part) -> Float[Array, " boundaries"]:
-        assert y is not None
+    def boundaries(self, t: Scalar, x: Part, y: Any) -> Float[Array, " boundaries"]:
         values = self._named(t, x, y)
+        only = lambda *names: {name: values[name] for name in names}
+        silent = [
+            level
+            for switch in self._moving_switches()
+            for level in levels(switch.gaps, only(switch.name, *switch.reads))
+        ]
+        if self.abundance:
+            silent += levels(self.abundance.gaps, y[_STAGES], only(*self.abundance.names))
         # Compiled twice, a comparison may round both ways. Its switch then turns a moment later.
-        has_moved_on = t != y[_UPDATED]
-        gaps = [gap for switch in self._moving_switches() for gap in switch.gaps(values)]
-        gaps = [(size, crossed & has_moved_on) for size, crossed in gaps]
+        silent = [jnp.where(t == y[_UPDATED], -jnp.abs(level), level) for level in silent]
         if self.triggers:
-            gaps.append(_gap_to_turn(t, y))
-        silent = [signed(*gap)[None] for gap in gaps]
-        return jnp.concatenate([super().boundaries(t, x, _without_agenda(y)), *silent])
+            silent += levels(_gaps_to_turn, as_real(t), jnp.min(y[_AGENDA].due), y[_TURN])
+        return jnp.concatenate([super().boundaries(t, x, _numbers(y)), as_real(silent)])
 
     def silent_boundaries(self) -> int:
-        return sum(switch.n_gaps for switch in self._moving_switches()) + bool(self.triggers)
+        of_switches = sum(switch.n_gaps for switch in self._moving_switches())
+        return of_switches + bool(self.abundance) + bool(self.triggers)
+
+    def out_of_room(self, x: Part, y: Any) -> Bool[Array, ""] | bool:
+        return bool(self.triggers) and y[_AGENDA].overflowed
+
+    def warnings(self, x: Part, y: Any) -> dict[str, Bool[Array, ""]]:
+        return self.abundance.warnings(y[_STAGES]) if self.abundance else {}
 
     def flow(self, t: Scalar, x: Part, y: Part) -> Part:
-        return super().flow(t, x, _without_agenda(y))
+        return super().flow(t, x, _numbers(y))
 
     def rates(self, t: Scalar, x: Part, y: Part) -> Float[Array, " events"]:
-        return super().rates(t, x, _without_agenda(y))
+        return super().rates(t, x, _numbers(y))
 
     def observe(self, t: Scalar, x: Part, y: Part) -> dict[str, Array]:
-        return super().observe(t, x, _without_agenda(y))
+        return super().observe(t, x, _numbers(y))
 
     def _moving_switches(self) -> list[Switch]:
         moving = {TIME, *self._flowing()}
         return [switch for switch in self.switches if not moving.isdisjoint(switch.reads)]
 
     def _named(self, t: Scalar, x: Part, y: Part) -> dict[str, Array]:
-        return self._values(t, x, _without_agenda(y))
+        return self._values(t, x, _numbers(y))
 
     def _with_bookkeeping(self, y: Part) -> dict[str, Any]:
         blank: dict[str, Any] = dict.fromkeys(self._bookkeeping, as_real(-1))
         if self.triggers:
             blank[_AGENDA] = Agenda.empty(self.triggers)
+        if self.abundance:
+            blank[_STAGES] = self.abundance.first_stages()
         return blank | (y or {})
 
     def _after(
         self, t: Scalar, x: Part, y: dict, event: Int[Array, ""], key: PRNGKeyArray
     ) -> tuple[Part, dict]:
-        x, changed = super().jump(t, x, _without_agenda(y), event, key)
+        x, changed = super().jump(t, x, _numbers(y), event, key)
         return self._updated(t, x, y | (changed or {}))
 
     def _updated(self, t: Scalar, x: Part, y: dict) -> tuple[Part, dict]:
         y = self._with_switches_set(t, x, y)
         if self.triggers:
-            y[_AGENDA] = agenda = y[_AGENDA].updated(self.triggers, self._named(t, x, y))
-            y[_TURN] = jnp.where(agenda.overflowed, jnp.nan, y[_TURN])
+            y[_AGENDA] = y[_AGENDA].updated(self.triggers, self._named(t, x, y))
         return x, y
 
     def _with_switches_set(self, t: Scalar, x: Part, y: dict) -> dict:
         values, y = self._named(t, x, y), y | {_UPDATED: as_real(t)}
         for switch in self.switches:
             y[switch.name] = values[switch.name] = switch.current(values)
+        if self.abundance:
+            y[_STAGES] = self.abundance.advanced(y[_STAGES], values)
         return y
 
     def _with_turn_given(
@@ -191,13 +209,12 @@ class SwitchedNetwork(ReactionNetwork):
         return y | new | {_AGENDA: agenda._replace(due=jnp.where(place, jnp.inf, agenda.due))}
 
 
-def _without_agenda(y: Part) -> Part:
-    return y and {name: entry for name, entry in y.items() if name != _AGENDA}
+def _numbers(y: Part) -> Part:
+    return y and {name: entry for name, entry in y.items() if name not in (_AGENDA, _STAGES)}
 
 
-def _gap_to_turn(t: Scalar, y: dict) -> Gap:
-    first = jnp.min(y[_AGENDA].due)
-    return t - first, (t >= first) & (y[_TURN] < 0)
+def _gaps_to_turn(t: Scalar, due: Scalar, turn: Scalar) -> list[Gap]:
+    return [(t - due, (t >= due) & (turn < 0))]
 
 
 @dataclasses.dataclass(frozen=True)
