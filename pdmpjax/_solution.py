@@ -48,6 +48,7 @@ class Diagnosis(eqx.Module):
     outcome: Int[Array, "*paths"]
     lowest_event: Int[Array, "*paths"]
     lowest_rate: Float[Array, "*paths"]
+    warnings: dict[str, Bool[Array, "*paths"]] = dataclasses.field(default_factory=dict)
 
 
 class Solution(eqx.Module):

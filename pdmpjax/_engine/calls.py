@@ -65,6 +65,14 @@ def observe(model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> Observed:
     return name_values(values, (x, y), model.units())
 
 
+def out_of_room(model: PDMP, x: PyTree, y: PyTree) -> Array:
+    return jnp.asarray(model.out_of_room(x, y))
+
+
+def warnings(model: PDMP, x: PyTree, y: PyTree) -> dict[str, Array]:
+    return arrays(model.warnings(x, y))
+
+
 def level(value: Array) -> Float[Array, "..."]:
     """A value to compare with zero. A condition counts as 1 when true and -1 when false."""
     return (jnp.where(value, 1, -1) if value.dtype == bool else value).astype(float_dtype())

@@ -46,6 +46,7 @@ class Equations(eqx.Module):
         state, changes = _settled(start, method, flows=defines(model, "flow"))
         functions |= changes | {name: method(name, *state) for name in ("rates", "observe")}
         optional = {"total_rate": state, "boundaries": state, "breakpoints": ()}
+        optional |= {"out_of_room": state[1:], "warnings": state[1:]}
         for name, arguments in (optional | {"exact_flow": (*state, state[0])}).items():
             if defines(model, name):
                 functions[name] = method(name, *arguments)
@@ -106,6 +107,12 @@ class Equations(eqx.Module):
 
     def observe(self, t: Scalar, x: PyTree, y: PyTree) -> Observed:
         return calls.arrays(self._call("observe", t, x, y))
+
+    def out_of_room(self, x: PyTree, y: PyTree) -> Array | bool:
+        return self.defines("out_of_room") and jnp.asarray(self._call("out_of_room", x, y))
+
+    def warnings(self, x: PyTree, y: PyTree) -> dict[str, Array]:
+        return calls.arrays(self._call("warnings", x, y)) if self.defines("warnings") else {}
 
     def _optional_vector(self, name: str, *arguments: PyTree) -> Array:
         return jnp.asarray(self._call(name, *arguments)) if self.defines(name) else jnp.zeros(0)

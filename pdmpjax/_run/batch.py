@@ -21,6 +21,7 @@ from .._solution import Solution
 from .._xarray import flatten
 from .arguments import as_key, checked_initial, make_problem
 from .chunk import Chunk, blank_path, n_bytes, path_shape
+from .failures import warn_of
 from .options import PathOptions, Resources
 from .plan import make_plan
 from .scheduler import map_chunks
@@ -99,6 +100,7 @@ class Batch:
             for chunk, part in parts:
                 for whole, rows in zip(jax.tree.leaves(paths), jax.tree.leaves(part), strict=True):
                     whole[chunk.first : chunk.first + chunk.count] = rows
+        warn_of(paths._diagnosis, set())
         return paths
 
     def _tasks(
@@ -118,8 +120,10 @@ class Batch:
                 n_done = None if n_done is None else n_done + max(0, stop - start)
 
     def _located(self, results: Generator) -> Generator[tuple[Span, Solution], None, None]:
+        warned: set[str] = set()
         with contextlib.closing(results):
             for chunk, part in results:
+                warn_of(part._diagnosis, warned)
                 first, end = chunk.first, chunk.first + chunk.count
                 for point in range(first // self.n_paths, (end - 1) // self.n_paths + 1):
                     offset = point * self.n_paths

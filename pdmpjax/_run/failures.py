@@ -1,6 +1,7 @@
 """The one report of failed paths. They never pass unannounced."""
 
 import dataclasses
+import operator
 import warnings
 from typing import Any, NamedTuple, TypeVar
 
@@ -29,13 +30,17 @@ class Failures(NamedTuple):
     def of(paths: Solution, numbers: Int[Array, " paths"], wanted: Array) -> "Failures":
         failed = wanted & ~paths.ok
         first = lambda leaf: leaf[failed.argmax()]
-        details = jax.tree.map(first, (numbers, paths.t, paths._diagnosis))
-        return Failures(failed.sum(dtype=np.int32), *details)
+        path, t, diagnosis = jax.tree.map(first, (numbers, paths.t, paths._diagnosis))
+        of_any = jax.tree.map(lambda each: (each & wanted).any(), paths._diagnosis.warnings)
+        diagnosis = dataclasses.replace(diagnosis, warnings=of_any)
+        return Failures(failed.sum(dtype=np.int32), path, t, diagnosis)
 
     def merged(self, other: "Failures") -> "Failures":
         where = self.n.__array_namespace__().where
         earlier = jax.tree.map(lambda a, b: where(self.n > 0, a, b), self, other)
-        return earlier._replace(n=self.n + other.n)
+        of_any = jax.tree.map(operator.or_, self.diagnosis.warnings, other.diagnosis.warnings)
+        diagnosis = dataclasses.replace(earlier.diagnosis, warnings=of_any)
+        return earlier._replace(n=self.n + other.n, diagnosis=diagnosis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +74,7 @@ class Report:
         if known is None:
             failed = failures.n > 0
             return self.raised_later(result, failed, failures.diagnosis) if throw else result
+        warn_of(known.diagnosis, set())
         if np.any(known.n):
             worst = jax.tree.map(lambda leaf: np.ravel(leaf)[np.argmax(known.n)].item(), known)
             if throw:
@@ -117,6 +123,14 @@ def throw_if_failed(paths: Solution) -> Solution:
     t, status, diagnosis = known
     raise_if_failed(dataclasses.replace(paths, t=t, status=status, _diagnosis=diagnosis))
     return paths
+
+
+def warn_of(diagnosis: Diagnosis, given: set[str]) -> None:
+    """Give the model's own warnings that are true of any path, and add them to those `given`."""
+    for message, applies in diagnosis.warnings.items():
+        if message not in given and np.any(whole_batch(applies)):
+            given.add(message)
+            warnings.warn(message, stacklevel=4)
 
 
 def label(axes: dict[str, Any], point: int) -> str:

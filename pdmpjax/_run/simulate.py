@@ -15,7 +15,7 @@ from .._solution import Solution
 from .arguments import as_key, make_problem
 from .batch import Batch, Stretch
 from .chunk import solve
-from .failures import raise_if_failed, throw_if_failed
+from .failures import raise_if_failed, throw_if_failed, warn_of
 from .machine import refuse_if_too_large
 from .options import PathOptions, Resources, sort_options, with_options
 from .scheduler import Scheduler
@@ -88,4 +88,5 @@ def _problem(model: PDMP, options: PathOptions) -> Problem:
 
 def _delivered(paths: Solution, problem: Problem, throw: bool) -> Solution:
     paths = paths._with_ts(None if problem.ts is None else jnp.asarray(problem.saveat.ts))
+    warn_of(paths._diagnosis, set())
     return throw_if_failed(paths) if throw else paths
