@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import inspect
 import warnings
+from typing import Any
 
 _MISSPELT = {
     "flow": ("flows",),
@@ -15,14 +16,15 @@ _MISSPELT = {
 def adopt_unannotated_defaults(cls: type) -> None:
     """`rate = 5.0` in a subclass is a new default for the field. A dataclass would ignore it."""
     annotations = dict(inspect.get_annotations(cls))
-    for base in filter(dataclasses.is_dataclass, cls.__bases__):
+    bases: list[Any] = [base for base in cls.__bases__ if dataclasses.is_dataclass(base)]
+    for base in bases:
         for field in dataclasses.fields(base):
             if field.name in annotations or field.name not in vars(cls):
                 continue
             value = vars(cls)[field.name]
             if isinstance(value, property | dataclasses.Field):
                 continue
-            if not base.__dataclass_params__.init:  # pyright: ignore[reportAttributeAccessIssue]
+            if not base.__dataclass_params__.init:
                 raise TypeError(
                     f"`{cls.__name__}.{field.name}` would be ignored, as the `__init__` of "
                     f"{base.__name__} sets it. Pass the value to that `__init__` instead."

@@ -74,8 +74,8 @@ def _passed(equation: JaxprEqn, inputs: list, i: int, error: Array, result: Arra
     if name == "div":
         return (error if i == 0 else error * jnp.abs(result)) / jnp.abs(inputs[1])
     if name == "dot_general":
-        factors = with_input(error, [jnp.abs(value).astype(error.dtype) for value in inputs])
-        return jax.lax.dot_general(*factors, equation.params["dimension_numbers"])
+        left, right = with_input(error, [jnp.abs(value).astype(error.dtype) for value in inputs])
+        return jax.lax.dot_general(left, right, equation.params["dimension_numbers"])
     if name in _SMOOTH:
         alone = lambda value: equation.primitive.bind(*with_input(value, inputs), **equation.params)
         return jnp.abs(jax.jvp(alone, (inputs[i],), (error.astype(inputs[i].dtype),))[1])

@@ -155,7 +155,7 @@ def _hover(
     Otherwise a bounce too low to register would let the path pass through.
     """
     t, x, y = state
-    boundaries = lambda at: problem.model.boundaries(*at, y)
+    boundaries = lambda at: problem.model.boundaries(at[0], at[1], y)
     value, slope = jax.jvp(boundaries, ((t, x),), ((jnp.ones_like(t), problem.model.flow(*state)),))
     sizes = jax.tree.map(lambda x, peak: jnp.maximum(jnp.abs(x), peak), x, scale.peak[0])
     noise = 8 * error_bound(boundaries, (t, x), rounding_of((t, sizes)))

@@ -107,7 +107,11 @@ def _looked_over(segment: Segment, attempt: Attempt) -> Attempt:
         for p, s in zip((segment.origin, end), slopes, strict=True)
     ]
     landmarks, _ = landmarks_of(segment.driven, ends[0].t, ends[0].x, in_x=False)
-    surveys = [survey(landmarks, *ends, end.t)] if any(map(len, landmarks(*ends[0][:2]))) else []
+    surveys = (
+        [survey(landmarks, ends[0], ends[1], end.t)]
+        if any(map(len, landmarks(*ends[0][:2])))
+        else []
+    )
     judged = verdict.accept & state.running
     if (watch := state.watch) is not None:
         found, value = _survey_levels(segment, watch, end, slopes)

@@ -69,7 +69,7 @@ def _with_scales(segment: Segment) -> State:
     t, x, _ = segment.state_at(segment.origin)
     landmarks, timed = landmarks_of(segment.driven, t, x, in_x=False)
     looks_out = state.watch is not None or any(map(len, landmarks(t, x)))
-    span = jnp.inf if schedule.t1 is None else schedule.t1.since(schedule.t0)
+    span: Any = jnp.inf if schedule.t1 is None else schedule.t1.since(schedule.t0)
     method, rate = problem.method, jnp.sum(segment.slope.hazard)
     fixed = method.tolerance is not None and not method.controls_error
     scale = Scale.at_start(
