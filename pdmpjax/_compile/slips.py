@@ -3,11 +3,13 @@
 import random
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
 from .._checks import is_traced
@@ -47,6 +49,27 @@ def trace_checked(source: str, function: Callable[..., PyTree], *arguments: PyTr
         _refuse_if_random(source, traced, lambda: trace(function, *arguments))
         _repeatable.add(traced.program.digest)
     return traced
+
+
+def warn_of_fixed_draws(source: str, traced: Traced, n_inputs: int) -> None:
+    """A draw that follows from none of the last `n_inputs` leaves is the same at every call."""
+    jaxpr = traced.program.jaxpr
+    moving = set(jaxpr.invars[-n_inputs:])
+    for equation in jaxpr.eqns:
+        if moving.intersection(v for v in equation.invars if not isinstance(v, Literal)):
+            moving.update(equation.outvars)
+        elif _draws(equation):
+            warnings.warn(
+                f"{source} draws from a key of its own, so every jump and every path gets the "
+                "same number. Draw from the `key` that it is given.",
+                stacklevel=6,
+            )
+            return
+
+
+def _draws(equation: JaxprEqn) -> bool:
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return equation.primitive.name == "random_bits" or any(map(_draws, inner))
 
 
 def _refuse_if_random(source: str, first: Traced, again: Callable[[], Traced]) -> None:
