@@ -1,6 +1,9 @@
 """A solution as flat, named variables: the layout of `to_xarray` and of stored runs."""
 
 import enum
+import json
+import sys
+import traceback
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -32,16 +35,41 @@ class Variable(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+
+class _Attributes(dict):
+    """A plain dict, but for `to_netcdf`, which gets as JSON whatever netCDF cannot hold.
+
+    xarray has no hook for this, and takes a subclass of `Dataset` to be unequal to any other.
+    """
+
+    def items(self) -> Any:
+        callers = (frame.f_code.co_qualname for frame, _ in traceback.walk_stack(sys._getframe()))
+        if "Dataset.to_netcdf" not in callers:
+            return super().items()
+        fits = lambda value: isinstance(value, str | int | float | np.ndarray | np.number)
+        held = {k: v if fits(v) else json.dumps(v, default=str) for k, v in super().items()}
+        return {k: int(v) if isinstance(v, bool) else v for k, v in held.items()}.items()
+
+
+def fit_for_netcdf(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    dataset._attrs = _Attributes(dataset.attrs)  # the setter of `attrs` would make a dict of it
+    return dataset
+
 
 def to_dataset(solution: Paths) -> "xarray.Dataset":
     xarray = require("xarray", extra="store")
     variables, observed = flatten(solution)
     paths = np.arange(variables["status"].values.shape[-1])
-    return xarray.Dataset(
+    dataset = xarray.Dataset(
         {name: tuple(variable) for name, variable in variables.items()},
         coords={"path": paths},
         attrs={"observed": observed},  # Zarr does not keep the order of variables
     )
+    return fit_for_netcdf(dataset)
 
 
 def flatten(solution: Paths) -> tuple[dict[str, Variable], list[str]]:

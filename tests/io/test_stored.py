@@ -44,6 +44,16 @@ def test_xarray_reads_back_the_ensemble_and_how_it_was_made(finished):
     json.loads((finished / "zarr.json").read_text(), parse_constant=pytest.fail)
 
 
+def test_results_sweeps_and_stored_runs_go_to_netcdf(finished, tmp_path):
+    stored, swept = pj.io.open_run(finished), pj.sweep(GENE, {"on": [1, 2]}, n_paths=40, **RUN)
+    for run in (gene_paths().to_xarray(), swept.sel(on=2, drop=True), stored.isel(path=slice(40))):
+        run.to_netcdf(tmp_path / "run.nc")
+        back = xarray.load_dataset(tmp_path / "run.nc")
+        np.testing.assert_allclose(pj.stats.mean(back).mean, gene_paths().xs.mean(0))
+    assert json.loads(back.attrs["parameters"]) == stored.attrs["parameters"]
+    assert dict(stored.attrs.items()) == xarray.open_zarr(finished).attrs
+
+
 def test_the_same_call_again_runs_and_writes_nothing(copy):
     before = contents(copy)
     with Compilations() as compilations:

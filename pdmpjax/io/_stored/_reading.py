@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..._extras import require
 from ..._status import FAILURES, Status
+from ..._xarray import fit_for_netcdf
 
 if TYPE_CHECKING:
     import xarray
@@ -35,9 +36,10 @@ def open_run(path: str | os.PathLike, *, allow_unfinished: bool = False) -> "xar
             f"The run in {path} is unfinished. Repeat the call or the command that started it, "
             "or pass allow_unfinished=True and keep the paths whose `status` is 0."
         )
-    return require("xarray", extra="store").open_zarr(
+    run = require("xarray", extra="store").open_zarr(
         path, chunks=None, consolidated=True, decode_times=False, decode_timedelta=False
     )
+    return fit_for_netcdf(run)
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
