@@ -98,8 +98,8 @@ FAILURES = {
     ),
     Outcome.TOO_COARSE: Failure(
         Status.TOO_COARSE,
-        "the fixed step was too coarse: its error estimate passed `error_limit`",
-        "Raise the number of steps L (`steps`), lower `max_step` or `dt`, or use `Adaptive`. "
+        "the fixed step was too coarse: its error estimate passed the limit",
+        "Take shorter steps, as by raising `steps=`, or use `Adaptive`. "
         "`error_limit=None` lifts the limit",
     ),
     Outcome.STEP_COLLAPSED: Failure(

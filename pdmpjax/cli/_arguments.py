@@ -9,9 +9,6 @@ from typing import Any
 
 from .._checks import LARGEST_COUNT
 from .._run.options import MAX_STEPS
-from ._models import list_models
-from ._run import run
-from ._show import show
 
 EXAMPLES = """\
 examples:
@@ -49,19 +46,17 @@ def make_parser() -> argparse.ArgumentParser:
         **style,
     )
     parser.add_argument("--version", action="version", version=_version())
-    commands = parser.add_subparsers(required=True, metavar="{run,models,show}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,models,show}")
 
-    def command(name: str, action: Any, text: str, **more: Any) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=text, description=text, **style, **more)
-        added.set_defaults(action=action)
-        return added
+    def command(name: str, text: str, **more: Any) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, **style, **more)
 
-    _add_run(command("run", run, "simulate many paths and summarise them", epilog=RUN_EXAMPLES))
-    models = command("models", list_models, "list the built-in models, or one model's parameters")
+    _add_run(command("run", "simulate many paths and summarise them", epilog=RUN_EXAMPLES))
+    models = command("models", "list the built-in models, or one model's parameters")
     models.add_argument("model", metavar="MODEL", nargs="?", help="as for `run`")
     _add_file_options(models)
     _add_traceback(models)
-    stored = command("show", show, "summarise and plot a stored run")
+    stored = command("show", "summarise and plot a stored run")
     stored.add_argument("run", metavar="RUN.zarr", type=_path)
     _add_report(stored)
     return parser
@@ -98,6 +93,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--save-every", metavar="DT", type=_positive, help="the save interval (default: T/500)")
     add("--seed", metavar="S", type=_seed, default=0, help="the random seed (default: 0)")
     add("--steps", metavar="L", type=_count, help="take L fixed steps a jump (default: adaptive)")
+    add("--rtol", metavar="R", type=_positive, help="of a step (default: 1e-8; 1e-5 in float32)")
+    add("--atol", metavar="A", type=_positive, help="of a step (default: by each value's scale)")
+    add("--max-dt", metavar="DT", type=_positive, help="the longest step (default: T/100)")
     add(
         "--max-steps", metavar="N", type=_count, default=MAX_STEPS, help="for a path (default: 1e7)"
     )

@@ -7,8 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from ._arguments import make_parser
+from ._models import list_models
+from ._run import run
+from ._show import show
+from ._wording import in_flags
 
 BAD_INPUT, INTERRUPTED = 2, 130
+COMMANDS = {"run": run, "models": list_models, "show": show}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return arguments.action(arguments)
+            return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         resume = " The same command carries on from here." if vars(arguments).get("out") else ""
         print(f"pdmpjax: interrupted.{resume}", file=sys.stderr)
@@ -30,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"pdmpjax: warning: {message}", file=sys.stderr)
+    print(f"pdmpjax: warning: {in_flags(str(message))}", file=sys.stderr)
 
 
 def _message(error: Exception, model: str | None) -> str:
@@ -40,5 +45,5 @@ def _message(error: Exception, model: str | None) -> str:
     if lines:
         return f"{file}, line {lines[-1]}: {type(error).__name__}: {error}"
     if isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError):
-        return str(error)
-    return f"{type(error).__name__}: {error}. Add --traceback to see where."
+        return in_flags(str(error))
+    return f"{type(error).__name__}: {in_flags(str(error))}. Add --traceback to see where."

@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._engine.method import Method
 from .._extras import require
 from .._methods import Adaptive, CumulativeRate
 from .._model import PDMP
@@ -165,17 +166,26 @@ def _model_and_sweep(arguments: argparse.Namespace) -> tuple[PDMP, dict[str, lis
 
 
 def _options(arguments: argparse.Namespace) -> PathOptions:
-    if arguments.steps and arguments.mean_field:
-        raise ValueError("--steps counts the steps between jumps, and --mean-field has no jumps.")
     t1 = _end_time(arguments)
     # The summary alone needs no grid, and each save time costs a step.
     interval = arguments.save_every or (None if arguments.out or arguments.plot else t1)
     return PathOptions(
         t1=t1,
         max_steps=arguments.max_steps,
-        method=CumulativeRate(steps=arguments.steps) if arguments.steps else Adaptive(),
+        method=_method(arguments),
         saveat=SaveAt(ts=save_times(t1, interval)),
     )
+
+
+def _method(arguments: argparse.Namespace) -> Method:
+    control = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_dt")}
+    if not arguments.steps:
+        return Adaptive(**control)
+    if arguments.mean_field:
+        raise ValueError("--steps counts the steps between jumps, and --mean-field has no jumps.")
+    if given := [name for name, value in control.items() if value is not None]:
+        raise ValueError(f"`{given[0]}` controls adaptive steps: leave it out, or else --steps.")
+    return CumulativeRate(steps=arguments.steps)
 
 
 def _end_time(arguments: argparse.Namespace) -> float:

@@ -10,9 +10,9 @@ from .._run.failures import label
 from .._run.moments import Moments
 from .._status import FAILURES, Status
 from ..io._stored._reading import NOT_RUN, explain
+from ._wording import in_flags
 
 MOST_COMPONENTS = 8  # of a vector
-FLAG_FOR = {Status.TOO_COARSE: "--steps", Status.MAX_STEPS: "--max-steps"}
 
 
 class Spread:
@@ -21,11 +21,13 @@ class Spread:
     def __init__(self) -> None:
         nothing: Any = np.zeros(4)
         self.moments: Any = Moments(*nothing)
+        self.complex = False  # if so, the last axis holds the two parts
 
     def add(self, rows: Any) -> None:
         if len(rows) == 0:
             return
-        rows = rows.astype(np.float64)
+        self.complex = np.iscomplexobj(rows)
+        rows = (np.stack([rows.real, rows.imag], -1) if self.complex else rows).astype(np.float64)
         with np.errstate(all="ignore"):  # an observed value may be infinite, and is shown as such
             n, peak = len(rows), abs(rows).max(0)
             more: Any = (n, rows.mean(0), n * rows.var(0), peak)
@@ -36,7 +38,9 @@ class Spread:
         n, mean, squares, _ = self.moments
         for index in list(np.ndindex(mean.shape))[:MOST_COMPONENTS]:
             error = f" ± {np.sqrt(squares[index] / (n - 1) / n):.2g}" if n > 1 else ""
-            yield (str(list(index)) if index else ""), f"{mean[index]:.6g}{error}"
+            within = list(index[: len(index) - self.complex])
+            part = (".real", ".imag")[index[-1]] if self.complex else ""
+            yield f"{within or ''}{part}", f"{mean[index]:.6g}{error}"
         if mean.size > MOST_COMPONENTS:
             yield "[...]", f"{mean.size - MOST_COMPONENTS} more"
 
@@ -87,8 +91,9 @@ class Summary:
         failures = [FAILURES[outcome] for outcome in sorted(outcomes) if outcome in FAILURES]
         for status in map(Status, sorted({c for t in self.tallies for c in t.first_failure})):
             causes = [f"{what}. {cure}" for code, what, cure in failures if code == status]
-            flag = f" The command's flag is {FLAG_FOR[status]}." if status in FLAG_FOR else ""
-            yield f"\n{status.name}: {'. Also, '.join(causes or [explain(status)])}.{flag}"
+            yield f"\n{status.name}: " + in_flags(
+                f"{'. Also, '.join(causes or [explain(status)])}."
+            )
 
     def _means(self, tally: Tally) -> Iterator[str]:
         if not tally.statuses[Status.OK]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import json
 import re
 import warnings
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 Run: TypeAlias = "Solution | xarray.Dataset"
+_PARTS = (".real", ".imag")
 
 
 class Series(NamedTuple):
@@ -74,7 +76,7 @@ class Paths:
         return dataclasses.replace(self, rows=self.rows[ok], n_failed=n_failed)
 
     def units(self, name: str) -> str:
-        name = name if name in self else name.partition("[")[0]
+        name = name if name in self else re.sub(r"(\[.*\])?(\.real|\.imag)?$", "", name, count=1)
         units = self.variables[name].attrs.get("units", "") if name in self else ""
         return "" if units == "1" else units  # "1" is the convention for a pure number
 
@@ -96,14 +98,17 @@ class Paths:
         if name is None:
             self._check_saved()
             return [scalar for each in self.observed for scalar in self.scalars(each)]
-        base, index = self._resolve(name)
+        base, index, part = self._resolve(name)
         shape = self.variables[base].shape[2 + len(index) :]
         within = [[*index, *rest] for rest in np.ndindex(shape)]
-        return [f"{base}{each}" if each else base for each in within]
+        parts = _PARTS if self._is_complex(base) and not part else [part]
+        return [f"{base}{each or ''}{part}" for each in within for part in parts]
 
     def series(self, name: str | None, after: float | None = None) -> Series:
         name = self.name_or_first(name)
-        base, index = self._resolve(name)
+        base, index, part = self._resolve(name)
+        if self._is_complex(base) and not part:
+            raise ValueError(f"`{name}` is complex: name `{name}.real` or `{name}.imag`.")
         times = np.asarray(self.variables["time"].values, np.float64)
         start = 0
         if after is not None:
@@ -112,6 +117,7 @@ class Paths:
             if start == len(times):
                 raise ValueError(f"`after` ({after}) is past the last saved time, {times[-1]:g}.")
         saved = self[base][(slice(None), slice(start, None), *index)]
+        saved = np.imag(saved) if part == ".imag" else np.real(saved)
         reached = self["reached"][:, start:] if "reached" in self else np.ones(saved.shape[:2])
         values, reached = saved.astype(np.float64), reached.astype(bool)
         values[~reached] = np.nan
@@ -145,11 +151,17 @@ class Paths:
                 "at the jumps will not do, as they over-represent states with a high rate."
             )
 
-    def _resolve(self, name: str) -> tuple[str, tuple[int, ...]]:
-        """The variable that a name refers to, and the component of it."""
+    def _is_complex(self, name: str) -> bool:
+        return self.variables[name].dtype.kind == "c"
+
+    def _resolve(self, name: str) -> tuple[str, tuple[int, ...], str]:
+        """The variable that a name refers to, the component of it, and the part of that."""
         self._check_saved()
         if name in self.observed:
-            return name, ()
+            return name, (), ""
+        if str(name).endswith(_PARTS):
+            whole, _, part = name.rpartition(".")
+            return *self._resolve(whole)[:2], f".{part}"
         match = re.fullmatch(r"(.+)\[(\d+(?:, ?\d+)*)\]", str(name))
         if match is None or match[1] not in self.observed:
             raise ValueError(f"Nothing is named {name!r}. This run observes {self.observed}.")
@@ -157,7 +169,7 @@ class Paths:
         shape = self.variables[match[1]].shape[2:]
         if len(index) > len(shape) or any(i >= n for i, n in zip(index, shape, strict=False)):
             raise ValueError(f"There is no {name!r}: `{match[1]}` has shape {shape}.")
-        return match[1], index
+        return match[1], index, ""
 
 
 def read(run: Run) -> Paths:
@@ -193,7 +205,10 @@ def _from_dataset(dataset: "xarray.Dataset") -> Paths:
         raise ValueError("Keep the time axis when you select: `run.sel(time=[t])`, with a list.")
     dataset = dataset.transpose("path", "time", ..., missing_dims="ignore")
     over_time = [str(name) for name, each in dataset.data_vars.items() if "time" in each.dims]
-    in_order = dict.fromkeys([*np.ravel(dataset.attrs.get("observed", [])).tolist(), *over_time])
+    order = dataset.attrs.get("observed", [])
+    if isinstance(order, str) and order.startswith("["):  # it has been through netCDF
+        order = json.loads(order)
+    in_order = dict.fromkeys([*np.ravel(order).tolist(), *over_time])
     observed = [name for name in in_order if name in over_time and name != "reached"]
     return Paths(dataset.variables, observed, np.arange(dataset.sizes["path"]))
 

@@ -8,10 +8,12 @@ import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import pdmpjax as pj
 from pdmpjax.cli import main
 from pdmpjax.cli._models import BUILT_IN
 from pdmpjax.cli._run import save_times
 from pdmpjax.cli._summary import Spread
+from pdmpjax.cli._wording import in_flags
 from tests.batch_support import gene_paths
 from tests.support import ROOT, shared_folder
 
@@ -36,6 +38,12 @@ class Typo(Draining):
         return jnp.array([rate])
 
 number = 3
+
+class Phase(Draining):
+    def initial(self, key):
+        return 1 + 0j, 0
+    def flow(self, t, x, y):
+        return 1j * x
 """
 
 
@@ -97,6 +105,46 @@ def test_a_run_in_which_every_path_fails_gives_no_mean(command):
     assert code == 1 and "40 of 40" in text and "--max-steps" in text and "±" not in text
 
 
+def test_the_tolerances_and_the_longest_step_reach_the_method(command):
+    assert command(f"{GENE} --rtol 1e-5 --max-dt 0.002 --out run.zarr")[0] == 0
+    run = xarray.open_zarr("run.zarr")
+    assert run.attrs["method"]["rtol"] == 1e-5 and run["n_steps"].min() >= 2 / 0.002
+
+
+def test_a_complex_state_is_stored_summarised_and_drawn(command, tmp_path):
+    line = "run mine.py:Phase --set rate=1 --t1 2 --paths 4 --atol 1e-9 --save-every 0.5"
+    code, text = command(f"{line} --out run.zarr --plot run.svg")
+    assert code == 0 and "warning" not in text and "x.imag" in (tmp_path / "run.svg").read_text()
+    assert estimate(text, "final x.real")[0] == pytest.approx(np.cos(2), rel=1e-5)
+    assert estimate(text, "final x.imag")[0] == pytest.approx(np.sin(2), rel=1e-5)
+    run = xarray.open_zarr("run.zarr")
+    assert run.attrs["method"]["atol"] == 1e-9
+    np.testing.assert_allclose(run["x"][0], np.exp(1j * run["time"]), atol=1e-7)
+    np.testing.assert_allclose(pj.stats.mean(run, "x.imag").mean, np.sin(run["time"]), atol=1e-7)
+    with pytest.raises(ValueError, match=r"is complex: name `x\.real`"):
+        pj.stats.mean(run, "x")
+
+
+@pytest.mark.parametrize(
+    "message, printed",
+    [
+        ("Raise `max_steps`, or lower `rtol=1e-3`.", "Raise --max-steps, or lower --rtol 1e-3."),
+        ("Use `method=pj.Stiff()`, or `Stiff`.", "Use --method stiff, or --method stiff."),
+        ("Try `Adaptive(max_dt=0.1)`.", "Try --max-dt 0.1."),
+        (
+            "Pass `split_reversible=True` or `flow=True`.",
+            "Pass --split-reversible or --mean-field.",
+        ),
+        ("Hold it with `calcium=`, in mM.", "Hold it with --calcium, in mM."),
+        ("At t=1.5. To carry on, pass throw=False and read `status`.", "At t=1.5."),
+        ('Or call `jax.config.update("jax_enable_x64", True)` first.', "Or leave out --float32."),
+        ("Check `flow`, `cell`, `t1` and `k_on`.", "Check `flow`, `cell`, `t1` and `k_on`."),
+    ],
+)
+def test_a_message_names_flags_and_leaves_the_users_names(message, printed):
+    assert in_flags(message) == printed
+
+
 def test_show_opens_a_run_of_format_version_1(command):
     code, text = command(f"show {ROOT}/tests/fixtures/run-v1.zarr --only active")
     mean, stderr = estimate(text, "final active")
@@ -128,6 +176,9 @@ def test_models_lists_every_model_and_its_parameters(command):
         ("run morris-lecar --seed -1", "--seed"),
         ("run morris-lecar --save-every 1e-9", "--save-every"),
         ("run morris-lecar --steps 4 --mean-field", "no jumps"),
+        ("run morris-lecar --steps 4 --max-dt 1", "--max-dt controls adaptive steps"),
+        ("run morris-lecar --atol 0", "--atol"),
+        ("run morris-lecar --rtol 1e-20", "--rtol 1e-20 cannot be met"),
         ("run morris-lecar --cell a", "NeuroML"),
         ("run morris-lecar --split-reversible", "SBML"),
         ("run empty.xml --t1 1 --temperature 0", "NeuroML files only"),
