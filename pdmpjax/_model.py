@@ -98,6 +98,10 @@ class PDMP(eqx.Module):
             f"{type(self).__name__} has no deterministic limit: define `mean_field(self)`."
         )
 
+    def _why_negative(self, t: Scalar, x: PyTree, y: PyTree) -> str | None:
+        """The cause and the cure of a negative rate in this state, in the model's own terms."""
+        return None
+
 
 def defines(model: PDMP, method: str) -> bool:
     """Whether the model overrides one of the optional methods."""

@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._checks import is_traced
 from .._compile.internal import whole_batch
+from .._model import PDMP
+from .._parameters import with_parameters
 from .._solution import Diagnosis, Solution
 from .._status import FAILURES, Outcome, SimulationError
 
@@ -101,7 +104,9 @@ class Report:
         )
 
 
-def raise_if_failed(paths: Solution, axes: dict[str, Any] | None = None) -> None:
+def raise_if_failed(
+    paths: Solution, axes: dict[str, Any] | None = None, model: PDMP | None = None
+) -> None:
     """Raise for the first failed path. With `axes`, the paths are those of a sweep."""
     details = jax.tree.map(np.ravel, (paths.t, paths._diagnosis))
     failed = np.flatnonzero(~np.ravel(paths.ok))
@@ -112,16 +117,30 @@ def raise_if_failed(paths: Solution, axes: dict[str, Any] | None = None) -> None
     first = jax.tree.map(lambda leaf: leaf[failed[0]].item(), details)
     failures: Any = (np.count_nonzero(failed // n_paths == point), number, *first)
     message = Report(n_paths if np.ndim(paths.t) else None).message(Failures(*failures))
+    if model is not None and first[1].outcome == Outcome.NEGATIVE_RATE:
+        model = with_parameters(model, **_values_at(axes, point)) if axes else model
+        message = _cause_of_negative_rate(model, paths, int(failed[0])) + message
     raise SimulationError(f"With {label(axes, point)}: {message}" if axes else message)
 
 
-def throw_if_failed(paths: Solution) -> Solution:
+def _cause_of_negative_rate(model: PDMP, paths: Solution, path: int) -> str:
+    state = (paths.t, paths.x, paths.y)
+    if any(map(is_traced, jax.tree.leaves((model, state)))):
+        return ""
+    index = np.unravel_index(path, np.shape(paths.t))
+    cause = model._why_negative(*jax.tree.map(lambda leaf: leaf[index], state))
+    return f"{cause}\n" if cause else ""
+
+
+def throw_if_failed(paths: Solution, model: PDMP | None = None) -> Solution:
     """Raise on the host if the values are known there, and otherwise when they are."""
     known = whole_batch((paths.t, paths.status, paths._diagnosis))
     if known is None:
         return Report(None).raised_later(paths, ~paths.ok, paths._diagnosis)
     t, status, diagnosis = known
-    raise_if_failed(dataclasses.replace(paths, t=t, status=status, _diagnosis=diagnosis))
+    raise_if_failed(
+        dataclasses.replace(paths, t=t, status=status, _diagnosis=diagnosis), model=model
+    )
     return paths
 
 
@@ -135,5 +154,9 @@ def warn_of(diagnosis: Diagnosis, given: set[str]) -> None:
 
 def label(axes: dict[str, Any], point: int) -> str:
     """A point of a sweep as text, such as `current=90, phi=0.04`."""
+    return ", ".join(f"{name}={value:.10g}" for name, value in _values_at(axes, point).items())
+
+
+def _values_at(axes: dict[str, Any], point: int) -> dict[str, Any]:
     index = np.unravel_index(point, tuple(map(len, axes.values())))
-    return ", ".join(f"{name}={axes[name][i]:.10g}" for name, i in zip(axes, index, strict=True))
+    return {name: axes[name][i] for name, i in zip(axes, index, strict=True)}

@@ -40,7 +40,7 @@ def simulate(model: PDMP, *, key: PRNGKeyArray, throw: bool = True, **options: A
         **options: Those that decide a path.
     """
     key, problem = as_key(key), _problem(model, *sort_options(options, PathOptions))
-    return _delivered(solve(problem, key), problem, throw)
+    return _delivered(solve(problem, key), problem, model, throw)
 
 
 @with_options(PathOptions, Resources)
@@ -74,10 +74,10 @@ def ensemble(
     if not is_eager():
         work = lambda chunk: chunk.paths(problem, key)
         paths = Scheduler(n_paths, resources, throw).staged_rows(work, batch.path_bytes)
-        return _delivered(paths, problem, throw)
+        return _delivered(paths, problem, model, throw)
     paths = batch.gather(resources)
     if throw:
-        raise_if_failed(paths)
+        raise_if_failed(paths, model=model)
     return jax.device_put(paths._with_ts(problem.saveat.ts), may_alias=True)
 
 
@@ -86,7 +86,7 @@ def _problem(model: PDMP, options: PathOptions) -> Problem:
     return problem if is_eager() else refuse_derivatives(problem, _BIASED)
 
 
-def _delivered(paths: Solution, problem: Problem, throw: bool) -> Solution:
+def _delivered(paths: Solution, problem: Problem, model: PDMP, throw: bool) -> Solution:
     paths = paths._with_ts(None if problem.ts is None else jnp.asarray(problem.saveat.ts))
     warn_of(paths._diagnosis, set())
-    return throw_if_failed(paths) if throw else paths
+    return throw_if_failed(paths, model) if throw else paths

@@ -50,7 +50,7 @@ def sweep(
     refuse_if_too_large(batch.size, batch.path_bytes, on_device=False)
     paths = batch.gather(resources)
     if throw:
-        raise_if_failed(paths, batch.axes)
+        raise_if_failed(paths, batch.axes, model)
     on_grid = lambda leaf: leaf.reshape(*batch.shape, batch.n_paths, *leaf.shape[1:])
     dataset = to_dataset(jax.tree.map(on_grid, paths)._with_ts(batch.problem.saveat.ts))
     names = {f"batch_{i}": name for i, name in enumerate(batch.axes)}

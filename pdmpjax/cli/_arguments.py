@@ -30,6 +30,7 @@ examples:
   Your own model, or one from a file:
     pdmpjax run gene.py:Gene --t1 20 --set on=0.5
     pdmpjax run cell.nml --t1 300 --mean-field
+    pdmpjax run cell.nml --t1 300 --count all=none --count kChans=500
     pdmpjax run network.xml --t1 50 --save-every 1
   On a Dask cluster:
     pdmpjax run morris-lecar --paths 1000000 --out big.zarr --scheduler tcp://HOST:8786
@@ -114,6 +115,14 @@ def _add_file_options(group: Any) -> None:
     add("--temperature", metavar="C", type=_number, help="NeuroML: in degrees Celsius")
     add("--calcium", metavar="MM", type=_number, help="NeuroML: a fixed concentration, in mM")
     add(
+        "--count",
+        metavar="NAME=N",
+        type=_channel_count,
+        action="append",
+        default=[],
+        help="a population's number of channels; N may be none, for mean-field, and NAME all",
+    )
+    add(
         "--split-reversible",
         action="store_true",
         default=None,
@@ -180,6 +189,11 @@ def _setting(text: str) -> tuple[str, Any]:
         return name, json.loads(value.lower())
     except ValueError:
         raise argparse.ArgumentTypeError(f"write an array as [1,2.5], not {value!r}") from None
+
+
+def _channel_count(text: str) -> tuple[str, int | None]:
+    name, value = _assignment(text, "NAME=N or NAME=none")
+    return name, None if value.lower() == "none" else _count(value)
 
 
 def _axis(text: str) -> tuple[str, list[int | float]]:

@@ -15,6 +15,8 @@ from .._model import PDMP
 from .._parameters import parameters, with_parameters
 from ..io._files import read_model_file
 from ..io._xml import root_name
+from ..models._membrane._assembled import Assembled
+from ._counts import announce_counts, counts_for_reader, with_counts
 
 
 class BuiltIn(NamedTuple):
@@ -57,10 +59,15 @@ def load_model(arguments: argparse.Namespace, settings: dict[str, Any]) -> PDMP:
     name = arguments.model
     file = model_file(name)
     if file is not None and file.suffix != ".py":
-        options = _reader_options(arguments, "SBML" if root_name(file) == "sbml" else "NeuroML")
+        kind = "SBML" if root_name(file) == "sbml" else "NeuroML"
+        options = _reader_options(arguments, kind)
+        if kind == "NeuroML":
+            options["counts"] = counts_for_reader(arguments, settings)
+        elif arguments.count:
+            raise ValueError("--count applies to ion channels, and an SBML file has none.")
         model = read_model_file(file, **options)
         model = model.under_voltage_step() if isinstance(model, models.Channel) else model
-        return with_parameters(model, **settings)
+        return _announced(with_parameters(model, **settings), arguments)
     _reader_options(arguments, kind=None)  # to refuse any
     made = BUILT_IN[name].cls if file is None else _from_python(name)
     model = made if isinstance(made, PDMP) or not callable(made) else _call(made, settings)
@@ -69,7 +76,13 @@ def load_model(arguments: argparse.Namespace, settings: dict[str, Any]) -> PDMP:
             f"{name} must be a subclass of `pdmpjax.PDMP`, an instance of one, or a function that "
             f"returns one. It gave a {type(model).__name__}."
         )
-    return with_parameters(model, **settings)
+    model = with_counts(with_parameters(model, **settings), dict(arguments.count))
+    return _announced(model, arguments) if isinstance(model, Assembled) else model
+
+
+def _announced(model: PDMP, arguments: argparse.Namespace) -> PDMP:
+    announce_counts(model, arguments)
+    return model
 
 
 def model_file(name: str) -> Path | None:

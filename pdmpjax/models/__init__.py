@@ -2,13 +2,18 @@
 
 from ._hodgkin_huxley import HodgkinHuxley
 from ._membrane import (
+    GHK,
     Channel,
+    Electrode,
     Gate,
     KineticScheme,
     Membrane,
+    Nernst,
+    Pool,
     Pulse,
     Ramp,
     Sampled,
+    Sine,
     Step,
     VoltageClamp,
     exp_linear,
@@ -19,7 +24,9 @@ from ._network import Event, Reaction, ReactionNetwork
 from ._textbook import Hawkes, InsuranceRisk, ShotNoise, TCPWindow, TelegraphGene
 
 __all__ = [
+    "GHK",
     "Channel",
+    "Electrode",
     "Event",
     "Gate",
     "Hawkes",
@@ -29,12 +36,15 @@ __all__ = [
     "Membrane",
     "MorrisLecar",
     "MorrisLecarTwoChannel",
+    "Nernst",
+    "Pool",
     "Pulse",
     "Ramp",
     "Reaction",
     "ReactionNetwork",
     "Sampled",
     "ShotNoise",
+    "Sine",
     "Step",
     "TCPWindow",
     "TelegraphGene",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import PyTree
 
 from .._checks import LARGEST_COUNT, check_finite, check_positive, is_traced
 from .._model import Scalar
-from ._membrane import Channel, Gate
+from ._membrane import Channel, Gate, Membrane
 from ._membrane._current_clamp import Compartment
 from ._membrane._rate_functions import exp_linear_from
 
@@ -90,6 +91,12 @@ class HodgkinHuxley(Compartment):
 
     def mean_field(self) -> "HodgkinHuxley":
         return dataclasses.replace(self, random=False)
+
+    def with_counts(self, counts: Mapping[str, int | None]) -> Membrane:
+        """This patch as a `Membrane`, with other numbers of `na` and `k` channels or `None`."""
+        names = ("capacitance", "current", "stimulus", "v0", "current_unit")
+        membrane = Membrane(self._channels(), **{name: getattr(self, name) for name in names})
+        return membrane.with_counts(counts)
 
     def _channels(self) -> dict[str, Channel]:
         sodium, potassium = self._count(self.density_na), self._count(self.density_k)

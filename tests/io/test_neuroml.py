@@ -152,12 +152,10 @@ def test_the_temperature_is_the_users_or_the_networks_or_a_default_with_a_warnin
     assert channel.steady_state(-20.0) == pytest.approx(4 * (ALPHA / (ALPHA + BETA)) ** 2)
 
 
-def test_a_calcium_pool_is_refused_unless_the_concentration_is_given(tmp_path):
+def test_a_given_calcium_stands_in_for_the_pool(tmp_path):
     species = '<species id="ca" ion="ca" concentrationModel="pool"/><resistivity'
     body = changed(WHOLE, "<resistivity", species) + '<decayingPoolConcentrationModel id="pool"/>'
     body = changed(body, 'ionChannel="passive"', 'ionChannel="custom"') + with_formula("caConc")
-    with pytest.raises(ValueError, match=r'<species id="ca">.*`calcium=`'):
-        read(tmp_path, body)
     model = read(tmp_path, body, calcium=0.25).mean_field()
     assert model.observe(0.0, *model.initial(None))["open_leak"] == 0.25
 

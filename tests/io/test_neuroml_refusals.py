@@ -3,12 +3,22 @@
 import pytest
 
 import pdmpjax as pj
-from tests.neuroml_files import CHANNEL, WHOLE, changed, document, read, with_formula, write
+from tests.neuroml_files import (
+    CHANNEL,
+    FIXTURES,
+    WHOLE,
+    changed,
+    document,
+    read,
+    with_formula,
+    write,
+)
 
 SCHEME = """<ionChannelKS id="c"><gateKS id="g" instances="1">
 <closedState id="C"/><openState id="O"/>
 <vHalfTransition from="C" to="O" vHalf="0mV" z="1" gamma="0.5" tau="3ms" tauMin="1ms"/>
 </gateKS></ionChannelKS>"""
+NERNST = '<channelDensityNernst id="x" ionChannel="kv" condDensity="1S_per_m2" {}/><specificC'
 DIVIDED = '<property tag="numberInternalDivisions" value="5"/><member'
 
 
@@ -17,14 +27,14 @@ DIVIDED = '<property tag="numberInternalDivisions" value="5"/><member'
     [
         ("</segment>", '</segment><segment id="1"/>', '<segment id="1">.*id="soma".*compartment'),
         ("<member", DIVIDED, '<segmentGroup id="body">.*one compartment'),
-        ("<specificC", '<channelDensityNernst id="ca"/><specificC', 'Nernst id="ca">.*not supp'),
-        ("<specificC", '<channelDensityGHK id="ca"/><specificC', 'GHK id="ca">.*not supported'),
+        ("<specificC", NERNST.format('ion="k"'), 'Nernst id="x">.*needs ion="ca"'),
+        ("<specificC", NERNST.format('ion="ca" erev="0mV"'), "attribute `erev`"),
+        ("<specificC", '<channelDensityNonUniform id="x"/><specificC', 'id="x">.*not supported'),
         ("<resistivity", '<species id="na" ion="na"/><resistivity', '<species id="na">'),
         ("</network>", '<projection id="p"/></network>', '<projection id="p">.*not supported'),
-        ("<pulseGenerator", "<sineGenerator", '<sineGenerator id="pulse"> is not supported'),
-        ("<network", '<izhikevichCell id="izh"/><network', '<izhikevichCell id="izh">.*`cell=`'),
+        ("<pulseGenerator", "<spikeGenerator", '<spikeGenerator id="pulse"> is not supported'),
         ("</network>", '</network><network id="other"/>', '<network id="other"> is a second'),
-        ("<notes>", '<gateFractional id="f"/><notes>', '<gateFractional id="f">.*not supported'),
+        ("<notes>", '<gateFractional id="f"/><notes>', '<gateFractional id="f">.*from 1 to 4'),
         ('type="HHExpRate"', 'type="HHExpVariable"', 'line 5: <forwardRate.*id="n".*id="kv"'),
         ("<reverseRate", "<backwardRate", "<backwardRate.*not supported"),
         ('instances="2"', 'instances="2.5"', 'id="n".*whole number'),
@@ -176,6 +186,36 @@ def test_a_file_that_is_no_model_is_refused(tmp_path, text, message):
 def test_bad_options_are_refused(tmp_path, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         read(tmp_path, WHOLE, **options)
+
+
+@pytest.mark.parametrize("other", ['<izhikevichCell id="x"/>', '<IF_curr_alpha id="x"/>'])
+def test_a_cell_that_we_cannot_read_is_refused_only_if_it_may_be_the_model(tmp_path, other):
+    with pytest.raises(ValueError, match=r'id="x">.*`cell=`'):
+        read(tmp_path, CHANNEL + other)
+    assert list(read(tmp_path, WHOLE + other).stimulus) == ["pulse"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (".gt. ceiling", ".gt. 2 * ceiling", "only keep a state within a bound"),
+        ('variable="held"', 'variable="kept"', "`kept`, which is no StateVariable"),
+        ("on * concentration - off", "t * concentration - off", 'id="store">.*reads `t`'),
+        ('exposure="concentration"', 'exposure="other"', "exposes `concentration`"),
+        ('id="ca2" ion="ca2"', 'id="ca2" ion="ca"', "second species"),
+        ('decayConstant="10ms"', 'decayConstant="0ms"', "positive decayConstant"),
+        ('Concentration="2e-4mM"', 'Concentration="-2e-4mM"', "negative concentration"),
+        ('concentrationModel="shell"', 'concentrationModel="pas"', "concentrationModel of"),
+        ('"800Mohm"', '"0ohm"', "positive simpleSeriesResistance"),
+        ('period="12ms"', 'period="0ms"', 'id="s">.*period'),
+        ('<DerivedVariable name="q"', '<StateVariable name="s"/><DerivedVariable name="q"', '"s"'),
+    ],
+)
+def test_a_pool_gate_or_input_that_we_cannot_honour_is_refused(tmp_path, old, new, message):
+    text = (FIXTURES / "two_pools.net.nml").read_text()
+    (tmp_path / "cell.nml").write_text(changed(text, old, new))
+    with pytest.raises(ValueError, match=message):
+        pj.io.read_neuroml(tmp_path / "cell.nml")
 
 
 def test_naming_the_model_leaves_out_what_it_does_not_use(tmp_path):

@@ -3,30 +3,20 @@
 import math
 from typing import NamedTuple
 
-from ._channel import CHANNEL_KINDS
 from ._document import Document
 from ._element import Element, by_name
+from ._placement import PLACEMENTS
 
 MAX_POPULATIONS = 100
 
-CELL_KINDS = ("cell", "pointCellCondBased")
-_PLACEMENTS = ("channelDensity", "channelDensityVShift", "channelPopulation")
-
-
-class Placement(NamedTuple):
-    """Channels in a cell. The file gives either their whole conductance or their number."""
-
-    element: Element
-    ion_channel: Element
-    reversal: float
-    conductance: float | None
-    number: int | None
+CELL_KINDS = ("cell", "cell2CaPools", "pointCellCondBased")
 
 
 class Cell(NamedTuple):
+    area: float
     capacitance: float
     v0: float
-    placements: dict[str, Placement]
+    placements: dict[str, Element]
     species: list[Element]
 
 
@@ -34,23 +24,28 @@ def read_cell(document: Document, cell: Element) -> Cell:
     read = document.units.read
     if cell.kind == "pointCellCondBased":
         cell.allow_children("channelPopulation")
-        placements = _placements(document, cell.children(), area=math.nan)
-        return Cell(read(cell, "C", "capacitance"), read(cell, "v0", "voltage"), placements, [])
-    cell.allow_children("morphology", "biophysicalProperties")
+        capacitance, v0 = read(cell, "C", "capacitance"), read(cell, "v0", "voltage")
+        return Cell(math.nan, capacitance, v0, _placements(cell.children()), [])
+    physics, surface, inside = (
+        f"{part}Properties{cell.kind.removeprefix('cell')}"
+        for part in ("biophysical", "membrane", "intracellular")
+    )
+    cell.allow_children("morphology", physics)
     soma = _Soma(document, _part(document, cell, "morphology"))
-    biophysics = _part(document, cell, "biophysicalProperties")
-    biophysics.allow_children("membraneProperties", "intracellularProperties")
-    membrane = biophysics.child("membraneProperties")
-    membrane.allow_children(*_PLACEMENTS, "specificCapacitance", "initMembPotential", "spikeThresh")
+    biophysics = _part(document, cell, physics)
+    biophysics.allow_children(surface, inside)
+    membrane = biophysics.child(surface)
+    membrane.allow_children(*PLACEMENTS, "specificCapacitance", "initMembPotential", "spikeThresh")
     species = []
-    for interior in biophysics.children("intracellularProperties"):
+    for interior in biophysics.children(inside):
         interior.allow_children("resistivity", "species")  # one compartment has no axial current
         species += soma.covered_by(interior.children("species"))
     specific = read(soma.one(membrane, "specificCapacitance"), "value", "specificCapacitance")
     return Cell(
+        soma.area,
         specific * soma.area,
         read(soma.one(membrane, "initMembPotential"), "value", "voltage"),
-        _placements(document, soma.covered_by(membrane.children(*_PLACEMENTS)), soma.area),
+        _placements(soma.covered_by(membrane.children(*PLACEMENTS))),
         species,
     )
 
@@ -62,28 +57,10 @@ def _part(document: Document, cell: Element, tag: str) -> Element:
     return cell.child(tag)
 
 
-def _placements(document: Document, elements: list[Element], area: float) -> dict[str, Placement]:
+def _placements(elements: list[Element]) -> dict[str, Element]:
     if len(elements) > MAX_POPULATIONS:
         raise elements[-1].error(f"passes the limit of {MAX_POPULATIONS} channels in a cell.")
-    return {name: _placement(document, each, area) for name, each in by_name(elements).items()}
-
-
-def _placement(document: Document, element: Element, area: float) -> Placement:
-    element.allow_children()
-    counted = element.tag == "channelPopulation"
-    own = ["number"] if counted else ["condDensity"]
-    own += ["vShift"] if element.tag == "channelDensityVShift" else []
-    element.allow_attributes(*own, "ionChannel", "erev", "ion", "segment", "segmentGroup")
-    if element.kind != element.tag:
-        raise element.unsupported("Channels may be placed by", _PLACEMENTS)
-    read = document.units.read
-    return Placement(
-        element,
-        document.follow(element, "ionChannel", *CHANNEL_KINDS),
-        read(element, "erev", "voltage"),
-        None if counted else read(element, "condDensity", "conductanceDensity") * area,
-        element.whole_number("number") if counted else None,
-    )
+    return by_name(elements)
 
 
 class _Soma:

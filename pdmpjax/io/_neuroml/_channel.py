@@ -1,10 +1,12 @@
 """From `<ionChannel>` and its gates to a mean-field `Channel`."""
 
 import dataclasses
+import itertools
 
 from ...models._membrane import Channel, Gate, KineticScheme
-from .._formula import Formula, Name, call, substitute
-from ._components import Components
+from .._formula import Formula, Name, call, names, substitute
+from ._component_type import GATE_BASES
+from ._components import DIMENSIONS, Components, to_si
 from ._document import Document
 from ._element import Element, by_name, unused_name
 from ._expression import parse
@@ -13,6 +15,10 @@ from ._kinetics import Definition, in_order
 MAX_GATES = 16
 MAX_INSTANCES = 100
 MAX_TRANSITIONS = 500
+MAX_SUBGATES = 4
+
+# What a channel may take from the cell around it.
+CONDITIONS = ("temperature", "calcium", "calcium_outside", "calcium2", "calcium2_outside")
 
 CHANNEL_KINDS = (
     "ionChannel",
@@ -36,7 +42,7 @@ _HH_GATES = {
     "gateHHratesInf": ("forwardRate", "reverseRate", "steadyState"),
     "gateHHratesTauInf": ("forwardRate", "reverseRate", "timeCourse", "steadyState"),
 }
-_GATE_KINDS = (*_HH_GATES, "gateKS", "gateHHInstantaneous")
+_GATE_KINDS = (*_HH_GATES, "gateKS", "gateFractional", "gateHHInstantaneous")
 _STATES = ("closedState", "openState")
 _TRANSITIONS = ("forwardTransition", "reverseTransition", "tauInfTransition", "vHalfTransition")
 _V_HALF = {"vHalf": "voltage", "z": "none", "gamma": "none", "tau": "time", "tauMin": "time"}
@@ -49,6 +55,7 @@ Edge = tuple[str, str]
 class IonChannel:
     """A channel as its file defines it, before a cell gives it a number and a reversal."""
 
+    element: Element
     channel: Channel
     conductance: float | None
     conditions: frozenset[str]
@@ -75,18 +82,21 @@ def read_channel(document: Document, element: Element) -> IonChannel:
         with gate.blamed():
             if gate.kind == "gateHHInstantaneous":
                 factors |= _instantaneous(components, gate)
+            elif gate.kind in document.types and document.base_of(gate.kind) in GATE_BASES:
+                factors |= _derived(components, gate)
             else:
                 gates[name] = _gate(components, gate)
     with element.blamed():
-        product = call("times", *(Name(name) for name in factors if not name.endswith(".inf")))
+        product = call("times", *(Name(name) for name in factors if "/" not in name))
         factor = components.function(factors | {"factor": product}, "factor") if factors else None
         constants = {k: v for k, v in components.constants.items() if k in components.inputs}
         if "vShift" in components.inputs:
             constants["vShift"] = _optional(document, element, "vShift", "voltage") or 0.0
         return IonChannel(
+            element,
             Channel(gates, factor=factor, constants=constants),
             _optional(document, element, "conductance", "conductance"),
-            frozenset(components.inputs & {"temperature", "calcium"}),
+            frozenset(components.inputs & set(CONDITIONS)),
         )
 
 
@@ -116,8 +126,26 @@ def _instances(gate: Element) -> int:
 def _instantaneous(components: Components, gate: Element) -> Definitions:
     gate.allow_children("steadyState")
     inf = components.read(gate.child("steadyState"), "x", f"{gate.id}.steadyState")
-    power = call("power", Name(f"{gate.id}.inf"), _instances(gate))
-    return {f"{gate.id}.inf": inf, f"{gate.id}.power": power}
+    power = call("power", Name(f"{gate.id}/inf"), _instances(gate))
+    return {f"{gate.id}/inf": inf, f"{gate.id}.power": power}
+
+
+def _derived(components: Components, gate: Element) -> Definitions:
+    """A type of the file's own that has no state: its `fcond` multiplies the conductance."""
+    gate.allow_children(*_PARTS, "q10Settings")
+    paths = {f"{part}/{exposure}": (part, exposure) for part, (exposure, _) in _PARTS.items()}
+    offered = {
+        path: to_si(Name(f"{gate.id}/{part}"), DIMENSIONS.get(exposure, "none"))
+        for path, (part, exposure) in paths.items()
+    }
+    power = components.custom(gate, "fcond", gate.id, offered)
+    # A part that `fcond` does not read may be a dummy, such as a time constant of 0.
+    parts = {
+        name: components.read(gate.child(part), exposure, f"{gate.id}.{part}")
+        for part, exposure in paths.values()
+        if (name := f"{gate.id}/{part}") in names(power)
+    }
+    return parts | {f"{gate.id}.power": power}
 
 
 def _gate(components: Components, gate: Element) -> Gate | KineticScheme:
@@ -125,8 +153,41 @@ def _gate(components: Components, gate: Element) -> Gate | KineticScheme:
         raise gate.unsupported("A gate may be", _GATE_KINDS)
     q10s = _numbered(components, gate.children("q10Settings"), "q10", f"{gate.id}.q10Settings")
     definitions = q10s | {"rateScale": call("times", *map(Name, q10s))}
-    build = _kinetic_scheme if gate.kind == "gateKS" else _hodgkin_huxley
-    return build(components, gate, definitions)
+    schemes = {"gateKS": _kinetic_scheme, "gateFractional": _fractional}
+    return schemes.get(gate.kind, _hodgkin_huxley)(components, gate, definitions)
+
+
+def _fractional(components: Components, gate: Element, definitions: Definitions) -> KineticScheme:
+    """Every instance holds each subgate, and conducts the sum of its open ones' fractions."""
+    gate.allow_children("subGate", "q10Settings")
+    subgates = by_name(gate.children("subGate"))
+    if not 0 < len(subgates) <= MAX_SUBGATES:
+        raise gate.error(f"needs from 1 to {MAX_SUBGATES} <subGate>s, and has {len(subgates)}.")
+    fractions, rates = {}, {}
+    for name, subgate in subgates.items():
+        subgate.allow_children("steadyState", "timeCourse")
+        fractions[name] = components.document.units.read(subgate, "fractionalConductance")
+        own = definitions | {"tau": parse("timeCourse / rateScale")}
+        for part in ("steadyState", "timeCourse"):
+            exposure, alias = _PARTS[part]
+            prefix, offered = f"{gate.id}.{name}.{part}", ("rateScale", "inf", "tau")
+            own[alias] = components.read(subgate.child(part), exposure, prefix, offered)
+        own |= {"opening": parse("inf / tau"), "closing": parse("(1 - inf) / tau")}
+        rates[name] = [components.function(own, goal) for goal in ("opening", "closing")]
+    states = [
+        dict(zip(subgates, bits, strict=True))
+        for bits in itertools.product((0, 1), repeat=len(subgates))
+    ]
+    label = lambda state: "_".join(f"{name}{bit}" for name, bit in state.items())
+    return KineticScheme(
+        {
+            (label(state), label(state | {name: 1 - bit})): rates[name][bit]
+            for state in states
+            for name, bit in state.items()
+        },
+        open={label(s): sum(fractions[name] * s[name] for name in s) for s in states[1:]},
+        instances=_instances(gate),
+    )
 
 
 def _hodgkin_huxley(components: Components, gate: Element, definitions: Definitions) -> Gate:

@@ -1,21 +1,16 @@
 """Which of a file's cells or channels to read."""
 
+import re
 from typing import NamedTuple
 
 from ._cell import CELL_KINDS
 from ._channel import CHANNEL_KINDS
 from ._document import Document
 from ._element import Element, by_name
-from ._network import INPUT_KINDS, NETWORK_KINDS, Member, Network, member_named, the_network
+from ._network import NETWORK_KINDS, Member, Network, member_named, the_network
 
-_UNDERSTOOD = {
-    *CELL_KINDS,
-    *CHANNEL_KINDS,
-    *INPUT_KINDS,
-    *NETWORK_KINDS,
-    *("morphology", "biophysicalProperties"),
-    *("ComponentType", "Dimension", "Unit", "Simulation", "Target"),
-}
+# The core types of cell have the word in their names, but for those from PyNN.
+_A_CELL = re.compile("cell|^E?IF_|^HH_cond", re.IGNORECASE)
 
 
 class Choice(NamedTuple):
@@ -31,7 +26,7 @@ def choose_channel(document: Document, name: str | None) -> Choice:
     if name is not None:
         return Choice(_named(document, channels, name, "channel"))
     if not channels:
-        refuse_the_rest(document, ())
+        _refuse_other_cells(document)
         raise ValueError(f"{document.path} holds no cell and no ion channel.")
     _note_the_first(document, list(channels), "channel")
     return Choice(next(iter(channels.values())))
@@ -49,16 +44,19 @@ def choose(document: Document, name: str | None) -> Choice:
             return Choice(document.follow(population, "component", *CELL_KINDS), network, member)
     if name is not None:
         return Choice(_named(document, cells, name, "cell"))
+    _refuse_other_cells(document)
     if not cells:
         return choose_channel(document, None)
     _note_the_first(document, list(cells), "cell")
     return Choice(next(iter(cells.values())))
 
 
-def refuse_the_rest(document: Document, used: tuple[str | None, ...]) -> None:
-    """Unless the user names a model, one that we cannot read may be the one that they mean."""
+def _refuse_other_cells(document: Document) -> None:
+    """If neither the user nor a network names a model, one that we cannot read may be meant."""
     for element in document.elements:
-        if element.kind not in _UNDERSTOOD and element.get("id") not in used:
+        kinds = (element.kind, document.base_of(element.kind))
+        is_model = any(map(_A_CELL.search, kinds)) or element.children(*NETWORK_KINDS)
+        if is_model and element.kind not in CELL_KINDS:
             raise element.error(
                 "is not supported. If the model does not need it, name the cell or channel to "
                 "read, with `cell=` or `channel=`."

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from .._formula import Call, Formula, Name, Number, call, names, substitute
-from ._component_type import instantiate
+from ._component_type import Quantity, instantiate
 from ._document import Document
 from ._element import Element
 from ._expression import parse
@@ -13,7 +13,7 @@ from ._units import ZERO_CELSIUS, in_si
 # Compile time grows with the terms of all a channel's formulas, so a file cannot have any number.
 MAX_TERMS = 50_000
 
-_DIMENSIONS = {"r": "per_time", "t": "time"}
+DIMENSIONS = {"r": "per_time", "t": "time"}
 _STANDARD = {
     (f"HH{shape}{suffix}", exposure): shape
     for shape in SHAPES
@@ -33,24 +33,43 @@ _CORE = {
 _POSITIVE = {"tau", "fixedQ10", "q10Factor"}
 
 
-def _si(formula: Formula, dimension: str) -> Formula:
+def to_si(formula: Formula, dimension: str) -> Formula:
     return formula if in_si(dimension) == 1 else call("times", formula, in_si(dimension))
 
 
 # What a custom formula may read from around it: everywhere, and where its gate defines it.
-_SURROUNDINGS = {
-    "v": _si(Name("v"), "voltage"),
-    "vShift": _si(Name("vShift"), "voltage"),
-    "caConc": _si(Name("calcium"), "concentration"),
+SURROUNDINGS = {
+    "v": to_si(Name("v"), "voltage"),
+    "vShift": to_si(Name("vShift"), "voltage"),
+    "caConc": to_si(Name("calcium"), "concentration"),
+    "caConcExt": to_si(Name("calcium_outside"), "concentration"),
+    "caConc2": to_si(Name("calcium2"), "concentration"),
+    "caConcExt2": to_si(Name("calcium2_outside"), "concentration"),
     "temperature": call("plus", Name("temperature"), ZERO_CELSIUS),
 }
 _OF_GATE = {
-    "alpha": _si(Name("alpha"), "per_time"),
-    "beta": _si(Name("beta"), "per_time"),
+    "alpha": to_si(Name("alpha"), "per_time"),
+    "beta": to_si(Name("beta"), "per_time"),
     "rateScale": Name("rateScale"),
     "inf": Name("inf"),
-    "tau": _si(Name("tau"), "time"),
+    "tau": to_si(Name("tau"), "time"),
 }
+
+
+def meanings_of(
+    formula: Formula, quantities: dict[str, Quantity], prefix: str
+) -> tuple[dict[str, Formula], dict[str, float]]:
+    """What the quantities in a formula stand for, in SI, and the parameters that they become."""
+    meanings, constants = {}, {}
+    for name in sorted(names(formula) & set(quantities)):
+        value, dimension = quantities[name]
+        # A name in _SCALE is by convention a unit, and no parameter of the model.
+        if name.endswith("_SCALE") or name == "instances":
+            meanings[name] = Number(value * in_si(dimension))
+        else:
+            constants[f"{prefix}.{name}"] = value
+            meanings[name] = to_si(Name(f"{prefix}.{name}"), dimension)
+    return meanings, constants
 
 
 class Components:
@@ -69,15 +88,17 @@ class Components:
         element.allow_children()
         key = (element.kind, exposure)
         if element.kind in self.document.types:
-            return self._custom(element, exposure, prefix, of_gate)
+            return self.custom(element, exposure, prefix, {n: _OF_GATE[n] for n in of_gate})
         if key in _STANDARD:
-            rate = _DIMENSIONS.get(exposure, "none")
+            rate = DIMENSIONS.get(exposure, "none")
             dimensions = {"rate": rate, "midpoint": "voltage", "scale": "voltage"}
             parameters = self.parameters(element, prefix, dimensions)
             return Standard(_STANDARD[key], tuple(each.name for each in parameters.values()))
         if key in _CORE:
             text, dimensions = _CORE[key]
-            return substitute(parse(text), self.parameters(element, prefix, dimensions))
+            # The schema gives every q10Settings the attributes of both types.
+            others = (*_Q10[1], "fixedQ10") if exposure == "q10" else ()
+            return substitute(parse(text), self.parameters(element, prefix, dimensions, *others))
         core = [kind for kind, exposed in (*_STANDARD, *_CORE) if exposed == exposure]
         raise element.unsupported("Its type may be a ComponentType in the file, or", core)
 
@@ -109,28 +130,24 @@ class Components:
         self._count(sum(step.size for _, step in function.steps if isinstance(step, Call)))
         return function
 
-    def _custom(
-        self, element: Element, exposure: str, prefix: str, of_gate: Collection[str]
+    def custom(
+        self, element: Element, exposure: str, prefix: str, offered: dict[str, Formula]
     ) -> Formula:
         """LEMS works in SI, and so must we: a formula's dimensions need not be consistent."""
-        formula, quantities = instantiate(self.document, element, exposure)
+        formula, quantities = instantiate(self.document, element, exposure, offered)
         self._count(formula.size if isinstance(formula, Call) else 1)
-        meanings = _SURROUNDINGS | {name: _OF_GATE[name] for name in of_gate}
+        meanings = SURROUNDINGS | offered
         read = names(formula)
         if unknown := sorted(read - set(quantities) - set(meanings)):
             raise self.document.types[element.kind].error(
                 f"reads `{unknown[0]}`, which it does not define. From outside, the "
                 f"<{element.tag}> on line {element.node.sourceline} has: {', '.join(meanings)}."
             )
-        for name in sorted(read & set(quantities)):
-            value, dimension = quantities[name]
-            if name.endswith("_SCALE"):  # by convention a unit, and no parameter of the model
-                meanings[name] = Number(value * in_si(dimension))
-            else:
-                self.constants[f"{prefix}.{name}"] = value
-                meanings[name] = _si(Name(f"{prefix}.{name}"), dimension)
+        own, constants = meanings_of(formula, quantities, prefix)
+        self.constants |= constants
+        meanings |= own
         with element.blamed():
-            scale = 1 / in_si(_DIMENSIONS.get(exposure, "none"))
+            scale = 1 / in_si(DIMENSIONS.get(exposure, "none"))
             return call("times", substitute(formula, meanings), scale)
 
     def _count(self, terms: int) -> None:

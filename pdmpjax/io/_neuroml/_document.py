@@ -11,6 +11,7 @@ from ._units import Units
 
 MAX_FILES = 200
 MAX_INCLUDE_DEPTH = 20
+MAX_ANCESTORS = 20
 
 _CORE_TYPES = {
     "Cells.xml",
@@ -49,6 +50,13 @@ class Document:
 
     def of_kind(self, *kinds: str) -> list[Element]:
         return [element for element in self.elements if element.kind in kinds]
+
+    def base_of(self, kind: str) -> str:
+        """The first ancestor of a type that the file does not define."""
+        for _ in range(MAX_ANCESTORS):
+            if kind in self.types:
+                kind = self.types[kind].get("extends") or ""
+        return kind
 
     def follow(self, source: Element, attribute: str, *kinds: str) -> Element:
         """The element whose id an attribute holds, which must be of one of these kinds."""

@@ -3,14 +3,15 @@
 import re
 from typing import NamedTuple
 
-from ...models._membrane import Pulse, Ramp
+from jaxtyping import PyTree
+
 from ._document import Document
 from ._element import Element, by_name, unused_name
+from ._inputs import INPUT_KINDS, read_input
 
 MAX_INPUTS = 1000
 
 NETWORK_KINDS = ("network", "networkWithTemperature")
-INPUT_KINDS = ("pulseGenerator", "rampGenerator")
 _TARGET = re.compile(r"(?:\.\./|\./)?(\w+)(?:\[(\d{1,12})\]|/(\d{1,12})(?:/\w+)?/?)")
 
 
@@ -60,9 +61,9 @@ class Network:
             return None
         return self.document.units.celsius(self.element, "temperature")
 
-    def stimulus(self, member: Member) -> dict[str, Pulse | Ramp]:
+    def stimulus(self, member: Member) -> dict[str, PyTree]:
         """The inputs of one cell, by the ids of their generators."""
-        parts: dict[str, Pulse | Ramp] = {}
+        parts: dict[str, PyTree] = {}
         for connection, source, attribute in self._connections():
             target = member_named(connection.text("target"))
             if target is None or target not in self:
@@ -77,7 +78,7 @@ class Network:
             weight = (
                 self.document.units.read(connection, "weight") if connection.get("weight") else 1
             )
-            parts[unused_name(generator.id, parts)] = _waveform(self.document, generator, weight)
+            parts[unused_name(generator.id, parts)] = read_input(self.document, generator, weight)
         return parts
 
     def _connections(self) -> list[tuple[Element, Element, str]]:
@@ -94,15 +95,3 @@ def _numbers(population: Element) -> range | dict[int, None]:
     if instances := population.children("instance"):
         return dict.fromkeys(instance.whole_number("id") for instance in instances)
     return range(min(population.whole_number("size"), 10**12))
-
-
-def _waveform(document: Document, generator: Element, weight: float) -> Pulse | Ramp:
-    generator.allow_children()
-    read = document.units.read
-    start, duration = read(generator, "delay", "time"), read(generator, "duration", "time")
-    current = lambda attribute: weight * read(generator, attribute, "current")
-    with generator.blamed():
-        if generator.kind == "pulseGenerator":
-            return Pulse(start, duration, current("amplitude"))
-        levels = map(current, ("startAmplitude", "finishAmplitude", "baselineAmplitude"))
-        return Ramp(start, duration, *levels)

@@ -5,20 +5,26 @@ import os
 import warnings
 from collections.abc import Collection, Mapping
 
-from ..._checks import LARGEST_COUNT, check_count, check_finite, check_positive, is_traced
+from ..._checks import check_count, check_finite, check_positive, is_traced
 from ...models._membrane import Channel, Membrane
-from ._cell import Placement, read_cell
-from ._channel import CHANNEL_KINDS, IonChannel, read_channel
-from ._choice import Choice, choose, choose_channel, refuse_the_rest
+from ...models._membrane._rate_functions import names_read
+from ._cell import read_cell
+from ._channel import CHANNEL_KINDS, CONDITIONS, read_channel
+from ._choice import Choice, choose, choose_channel
 from ._document import Document
 from ._element import Element
+from ._placement import Counts, channel_of, placed
+from ._species import IONS, read_interior
 from ._units import ZERO_CELSIUS
 
 DEFAULT_COUNT = 100
-# Hodgkin and Huxley's temperature, and a usual resting concentration.
-_DEFAULTS = {"temperature": (6.3, "°C"), "calcium": (5e-5, "mM")}
+# Hodgkin and Huxley's temperature, and usual concentrations at rest.
+_DEFAULTS = {
+    "temperature": (6.3, "°C"),
+    **dict.fromkeys(IONS.values(), (5e-5, "mM")),
+    **{f"{ion}_outside": (2.0, "mM") for ion in IONS.values()},
+}
 
-Counts = Mapping[str, int | None]
 Conditions = dict[str, float | None]
 
 
@@ -42,10 +48,12 @@ def read_neuroml(
             default, the first.
         channel: The id of an ion channel, to read that alone.
         temperature: In °C. By default the network's, or else 6.3.
-        calcium: The internal calcium concentration, in mM, which stays fixed. By default 5e-5.
+        calcium: The internal calcium concentration, in mM, to hold it fixed. By default it
+            follows the cell's concentration model, or with none, is 5e-5.
         counts: Numbers of channels, by the id of their `channelDensity` or `channelPopulation`,
-            or of a channel that is read alone. `None` makes one mean-field. By default a cell's
-            follow from the single-channel conductance, and a lone channel's is 100.
+            or of a channel that is read alone. `None` makes one mean-field, and `"all"` stands
+            for those not named. By default a cell's follow from the single-channel conductance,
+            and a lone channel's is 100.
 
     Returns:
         A `Membrane` or, if the file holds no cell or `channel` is given, a `Channel`.
@@ -60,11 +68,9 @@ def read_neuroml(
     document = Document(path)
     choice = choose(document, cell) if channel is None else choose_channel(document, channel)
     if choice.element.kind in CHANNEL_KINDS:
-        model, used = _lone_channel(document, choice.element, conditions, counts), ()
+        model = _lone_channel(document, choice.element, conditions, counts)
     else:
-        model, used = _membrane(document, choice, conditions, counts)
-    if cell is None and channel is None:
-        refuse_the_rest(document, used)
+        model = _membrane(document, choice, conditions, counts)
     for message in dict.fromkeys(document.warnings):
         warnings.warn(message, stacklevel=2)
     return model
@@ -101,9 +107,9 @@ def _lone_channel(
 ) -> Channel:
     _check_ids(counts, [element.id])
     ion = read_channel(document, element)
-    count = counts.get(element.id, DEFAULT_COUNT)
+    count = counts.get(element.id, counts.get("all", DEFAULT_COUNT))
     single = ion.conductance
-    constants = ion.channel.constants | _settled(document, element, ion.conditions, conditions)
+    constants = ion.channel.constants | _settled(document, element, ion.conditions, conditions, {})
     with element.blamed():
         return dataclasses.replace(
             ion.channel,
@@ -111,99 +117,54 @@ def _lone_channel(
             conductance=None if single is None else single * (count or DEFAULT_COUNT),
             constants=constants,
             borrowed=ion.conditions,
+            name=element.id,
+            ion=IONS.get(element.get("species") or ""),
         )
 
 
 def _membrane(
     document: Document, choice: Choice, conditions: Conditions, counts: Counts
-) -> tuple[Membrane, tuple[str, ...]]:
-    """The membrane, and the ids of the concentration models that `calcium` stands in for."""
+) -> Membrane:
     cell = read_cell(document, choice.element)
     _check_ids(counts, cell.placements)
-    for species in cell.species:
-        if (species.get("ion") or species.id) != "ca":
-            raise species.error("is not supported: the only species is calcium.")
-        if conditions["calcium"] is None:
-            raise species.error(
-                "has a concentration that changes, which is not supported. Hold it fixed with "
-                "`calcium=`, in mM."
-            )
-    channels, needed = {}, set()
-    for name, placement in cell.placements.items():
-        ion = read_channel(document, placement.ion_channel)
-        needed |= ion.conditions
-        with placement.element.blamed():
-            channels[name] = _placed(document, ion, placement, counts)
-    stimulus, defaults = None, {}
+    held = conditions["calcium"] is not None
+    pools, fixed = read_interior(document, cell.species, cell.area, cell.v0, hold_calcium=held)
+    needed = set().union(*(names_read(pool.flow, [*CONDITIONS, *fixed]) for pool in pools.values()))
+    channels = {}
+    for name, element in cell.placements.items():
+        read = read_channel(document, channel_of(document, element))
+        with element.blamed():
+            channel = placed(document, element, read, cell.area, counts)
+        needed |= read.conditions
+        if channel.drive is not None:
+            needed |= {"temperature", f"{channel.ion}", f"{channel.ion}_outside"}
+        elif channel.ion not in pools:
+            channel = dataclasses.replace(channel, ion=None)
+        if "calcium" in pools and read.element.get("species") == "ca" and not element.get("ion"):
+            document.warnings.append(f'{element} does not fill the pool, as it lacks ion="ca".')
+        channels[name] = channel
+    stimulus, from_file = None, dict[str, float | None](fixed)
     if choice.network is not None and choice.member is not None:
         stimulus = choice.network.stimulus(choice.member)
-        defaults = {"temperature": choice.network.temperature()}
+        from_file["temperature"] = choice.network.temperature()
     with choice.element.blamed():
-        membrane = Membrane(
+        return Membrane(
             channels,
             capacitance=cell.capacitance,
             stimulus=stimulus or None,
             v0=cell.v0,
-            constants=_settled(document, choice.element, needed, conditions, **defaults),
+            pools=pools,
+            constants=_settled(
+                document, choice.element, needed - set(pools), conditions, from_file
+            ),
             current_unit="pA",
         )
-    return membrane, tuple(each.get("concentrationModel") or "" for each in cell.species)
-
-
-def _placed(document: Document, ion: IonChannel, placement: Placement, counts: Counts) -> Channel:
-    element, conductance = placement.element, placement.conductance
-    if conductance is None:
-        if ion.conductance is None:
-            raise placement.ion_channel.error("needs a `conductance`, for a channelPopulation.")
-        conductance = ion.conductance * (placement.number or 0)
-    constants = dict(ion.channel.constants)
-    if element.get("vShift"):
-        constants |= _shift(document, placement, constants.get("vShift"))
-    count = None
-    if ion.channel.gates:
-        count = counts[element.id] if element.id in counts else _count(ion, placement, conductance)
-    return dataclasses.replace(
-        ion.channel,
-        count=count,
-        conductance=conductance,
-        reversal=placement.reversal,
-        constants=constants,
-    )
-
-
-def _shift(document: Document, placement: Placement, own: float | None) -> dict[str, float]:
-    """A formula reads the nearest `vShift`: its channel's, and failing that its density's."""
-    element = placement.element
-    shift = document.units.read(element, "vShift", "voltage")
-    if own is None:
-        if shift:
-            document.warnings.append(
-                f"{element} has a vShift that no formula of its channel reads."
-            )
-        return {}
-    if not placement.ion_channel.get("vShift"):
-        return {"vShift": shift}
-    if shift != own:
-        document.warnings.append(
-            f"{element} has a vShift of {shift:g} mV, which changes nothing: as in jNeuroML, its "
-            f"channel's own {own:g} mV hides it."
-        )
-    return {}
-
-
-def _count(ion: IonChannel, placement: Placement, conductance: float) -> int:
-    cure = f'Give their number, or None for mean-field: counts={{"{placement.element.id}": ...}}.'
-    if ion.conductance is None or ion.conductance <= 0:
-        raise placement.element.error(f"has channels of no single-channel conductance. {cure}")
-    if (count := conductance / ion.conductance) > LARGEST_COUNT:
-        raise placement.element.error(f"has {count:.3g} channels, over {LARGEST_COUNT:,}. {cure}")
-    return max(round(count), 1)
 
 
 def _check_ids(counts: Counts, known: Collection[str]) -> None:
     for name in counts:
-        if name not in known:
-            raise ValueError(f"`counts` names `{name}`, but the ids are: {', '.join(known)}.")
+        if name not in known and name != "all":
+            raise ValueError(f"A count is given for `{name}`, but the ids are: {', '.join(known)}.")
 
 
 def _settled(
@@ -211,19 +172,19 @@ def _settled(
     model: Element,
     needed: Collection[str],
     given: Conditions,
-    **from_file: float | None,
+    from_file: Conditions,
 ) -> dict[str, float]:
-    """The temperature and calcium that the rates need: the user's, the file's or a default."""
+    """The temperature and concentrations that are needed: the user's, the file's or a default."""
     settled = {}
-    for name, (default, unit) in _DEFAULTS.items():
-        value = from_file.get(name) if given[name] is None else given[name]
-        if name in needed:
-            settled[name] = default if value is None else value
-        if name in needed and value is None:
+    for name in sorted(needed, reverse=True):
+        value = from_file.get(name) if given.get(name) is None else given[name]
+        if value is None:
+            value, unit = _DEFAULTS[name]
             document.warnings.append(
                 f"`{model.id}` depends on the {name}, which {document.path.name} does not give. "
-                f"It is {default:g} {unit} unless you set `{name}`."
+                f"It is {value:g} {unit} unless you set `{name}`."
             )
-        if name == "temperature" and name not in needed and given[name] is not None:
-            document.warnings.append(f"No rate of `{model.id}` depends on the temperature.")
+        settled[name] = value
+    if "temperature" not in needed and given["temperature"] is not None:
+        document.warnings.append(f"No rate of `{model.id}` depends on the temperature.")
     return settled

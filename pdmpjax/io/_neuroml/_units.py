@@ -4,9 +4,8 @@ import math
 import re
 from typing import NamedTuple
 
+from ...models._membrane._pools import ZERO_CELSIUS
 from ._element import Element
-
-ZERO_CELSIUS = 273.15
 
 # For each dimension, each unit's power of ten in SI. A membrane works in the first.
 _POWERS = {
@@ -28,10 +27,23 @@ _POWERS = {
     "current": {"pA": -12, "A": 0, "uA": -6, "nA": -9},
     "concentration": {"mM": 0, "mol_per_m3": 0, "mol_per_cm3": 6, "M": 3, "uM": -3, "nM": -6},
     "length": {"um": -6, "m": 0, "cm": -2},
+    "area": {"um2": -12, "m2": 0, "cm2": -4},
+    "volume": {"um3": -18, "m3": 0, "cm3": -6, "litre": -3},
     "temperature": {"K": 0},
+    "resistance": {"ohm": 0, "kohm": 3, "Mohm": 6},
+    "resistivity": {"ohm_m": 0, "kohm_cm": 1, "ohm_cm": -2},
+    "currentDensity": {"A_per_m2": 0, "uA_per_cm2": -2, "mA_per_cm2": 1},
+    "conductance_per_voltage": {"S_per_V": 0, "nS_per_mV": -6},
+    "permeability": {"m_per_s": 0, "cm_per_s": -2, "um_per_ms": -3, "cm_per_ms": 1},
+    "substance": {"mol": 0},
     "charge": {"C": 0},
-    "charge_per_mole": {"C_per_mol": 0},
-    "idealGasConstantDims": {"J_per_K_per_mol": 0},
+    "charge_per_mole": {"C_per_mol": 0, "nA_ms_per_amol": 6, "pC_per_umol": -6},
+    "idealGasConstantDims": {"J_per_K_per_mol": 0, "fJ_per_K_per_umol": -9},
+    "rho_factor": {
+        "mol_per_m_per_A_per_s": 0,
+        "mol_per_cm_per_uA_per_ms": 11,
+        "umol_per_cm_per_nA_per_ms": 8,
+    },
 }
 _QUANTITY = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z_]\w*|)")
 
@@ -42,6 +54,16 @@ class Unit(NamedTuple):
     dimension: str
     scale: float
     offset: float = 0.0
+
+
+_NOT_DECIMAL = {
+    "degC": Unit("temperature", 1.0, ZERO_CELSIUS),
+    "min": Unit("time", 60.0),
+    "hour": Unit("time", 3600.0),
+    "per_min": Unit("per_time", 1 / 60),
+    "per_hour": Unit("per_time", 1 / 3600),
+    "e": Unit("charge", 1.602176634e-19),
+}
 
 
 def in_si(dimension: str) -> float:
@@ -58,7 +80,7 @@ class Units:
             for dimension, powers in _POWERS.items()
             for symbol, power in powers.items()
         }
-        self.known["degC"] = Unit("temperature", 1.0, ZERO_CELSIUS)
+        self.known |= _NOT_DECIMAL
         for element in definitions:
             self.known[element.text("symbol")] = self._defined(element)
 

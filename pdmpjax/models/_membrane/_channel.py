@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._checks import check_count, check_finite, check_positive, is_traced
-from ..._model import PDMP
-from ..._parameters import float_dtype
-from ._gates import Gating, check_name
-from ._populations import MeanField, diagrams_of
-from ._rate_functions import Constants, OfVoltage, check_of_voltage, names_read
+from ..._model import PDMP, Scalar
+from ..._parameters import as_real
+from ._gates import Gating, check_name, relaxation_times
+from ._pools import Drive
+from ._populations import MeanField, diagrams_of, open_share
+from ._rate_functions import OfVoltage, check_constants, check_of_voltage
 from ._states import MOST_STATES, count_states
 
 
@@ -27,13 +27,6 @@ def traced_count(count: Any, name: str = "count") -> Any:
         return None
     check_count(name, count)
     return jnp.round(count).astype(np.int32) if is_traced(count) else np.asarray(count, np.int32)
-
-
-def check_constants(constants: Any) -> None:
-    if not isinstance(constants, dict):
-        raise TypeError(f"`constants` must be a dict of numbers by name, not {constants!r}.")
-    for name, value in constants.items():
-        check_finite(name, value)
 
 
 def _named_gates(gates: Any) -> dict[str, Gating]:
@@ -56,11 +49,14 @@ class Channel(eqx.Module):
         conductance: That of the whole population when all of it is open. So `count` sets the
             noise, and leaves the mean alone.
         reversal: The reversal potential, in mV.
+        drive: `Nernst` or `GHK`, in place of a fixed `reversal`.
+        ion: The name of what the channel carries. Its current fills the pool of that name.
         factor: A function of V that multiplies the conductance at once, such as an instantaneous
             gate or a magnesium block. The observed open fraction includes it.
         constants: Numbers by name, which go to those functions of V that name them as arguments.
         borrowed: The names of those constants that describe the channel's surroundings, such as
             the temperature. A membrane that has them replaces them with its own.
+        name: What messages call it when it runs alone.
     """
 
     gates: dict[str, Gating] = eqx.field(default_factory=dict, converter=_named_gates)
@@ -68,11 +64,14 @@ class Channel(eqx.Module):
     count: Int[ArrayLike, ""] | None = eqx.field(default=None, converter=traced_count)
     conductance: float | None = None
     reversal: float | None = None
+    drive: Drive | None = None
+    ion: str | None = eqx.field(static=True, default=None)
     factor: OfVoltage | None = None
     constants: dict[str, float] = eqx.field(default_factory=dict)
     borrowed: tuple[str, ...] = eqx.field(
         static=True, default=(), converter=lambda names: tuple(sorted(names))
     )
+    name: str = eqx.field(static=True, default="")
 
     def __check_init__(self) -> None:
         for name in self.gates:
@@ -82,6 +81,10 @@ class Channel(eqx.Module):
             check_positive("conductance", self.conductance, or_zero=True)
         if self.reversal is not None:
             check_finite("reversal", self.reversal)
+        if self.ion is not None:
+            check_name("carried ion", self.ion)
+        if self.drive is not None:
+            self._check_drive()
         if self.factor is not None:
             check_of_voltage("factor", self.factor)
         check_constants(self.constants)
@@ -98,11 +101,39 @@ class Channel(eqx.Module):
         """The same population in the limit of many channels."""
         return dataclasses.replace(self, count=None)
 
-    def steady_state(self, voltage: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The probability that a channel is open after a long time at each voltage, in mV."""
+    def steady_state(
+        self, voltage: Float[ArrayLike, "..."], gate: str | None = None
+    ) -> Float[Array, "..."]:
+        """The probability that a channel is open after a long time at each voltage, in mV.
+
+        With the name of a `gate`, it is that of one instance of the gate. A membrane's channel
+        has the membrane's constants, and the concentrations at which its pools start.
+        """
         population = MeanField(self, {})
-        at = lambda v: population.conducting(v, population.at_rest(v))
-        return jnp.vectorize(at)(jnp.asarray(voltage, float_dtype()))
+        if gate is not None and gate not in self.gates:
+            raise ValueError(f"There is no gate `{gate}`. It has: {', '.join(self.gates)}.")
+
+        def at(v: Scalar) -> Scalar:
+            if gate is None:
+                return population.conducting(v, population.at_rest(v))
+            return open_share(self.gates[gate]._diagram(), population.steady_gates(v)[gate])
+
+        return jnp.vectorize(at)(as_real(voltage))
+
+    def time_constants(self, voltage: Float[ArrayLike, "..."]) -> dict[str, Float[Array, "..."]]:
+        """Each gate's time constant at each voltage, in ms, with any q10 applied.
+
+        A scheme of n > 2 states has n - 1 of them, along a last axis, the slowest first.
+        """
+        population = MeanField(self, {})
+
+        def at(v: Scalar) -> dict[str, Array]:
+            rates = population.gate_rates(v)
+            return {name: relaxation_times(gate, rates[name]) for name, gate in population.diagrams}
+
+        voltage = as_real(voltage)
+        times = jax.vmap(at)(voltage.ravel())
+        return {name: each.reshape(voltage.shape + each.shape[1:]) for name, each in times.items()}
 
     def under_voltage_step(
         self,
@@ -128,45 +159,25 @@ class Channel(eqx.Module):
             channel=self, holding=holding, voltage=voltage, start=start, duration=duration
         )
 
+    def __hash__(self) -> int:
+        # `jax.jit(channel.steady_state)` hashes the channel, whose dicts and count have no hash.
+        return hash(diagrams_of(self.gates))
 
-def surrounded(channels: dict[str, Channel], shared: Constants) -> dict[str, Channel]:
-    """Each channel with a copy of the shared constants that it reads, so that it works alone."""
-    check_channels(channels)
-    placed = dict(channels)
-    for name, channel in channels.items():
-        functions = jax.tree.leaves((channel.gates, channel.factor), is_leaf=callable)
-        read = set().union(*(names_read(function, shared) for function in functions))
-        own = set(channel.constants) - set(channel.borrowed)
-        for hidden in sorted(read & own & {"temperature", "calcium"}):
-            warnings.warn(
-                f"The channel `{name}` has its own `{hidden}`, so it ignores the membrane's. To "
-                f'follow the membrane, give the channel `borrowed=["{hidden}"]`.',
-                stacklevel=2,
+    def _check_drive(self) -> None:
+        if not isinstance(self.drive, Drive):
+            raise TypeError(f"`drive` must be Nernst(valence) or GHK(valence), not {self.drive!r}.")
+        if self.ion is None or self.reversal is not None:
+            raise ValueError(
+                'A channel with a `drive` needs an `ion`, such as "calcium", and takes no '
+                "`reversal`."
             )
-        if copies := {key: shared[key] for key in sorted(read - own)}:
-            placed[name] = dataclasses.replace(
-                channel, constants=channel.constants | copies, borrowed={*channel.borrowed, *copies}
+
+    def _has_current(self) -> bool:
+        return self.conductance is not None and not (self.reversal is None and self.drive is None)
+
+    def _check_current(self, name: str) -> None:
+        if not self._has_current():
+            raise ValueError(
+                f"The channel `{name}` needs a conductance and a reversal potential to carry "
+                "a current: use `dataclasses.replace(channel, conductance=..., reversal=...)`."
             )
-    return placed
-
-
-def copies_in(channels: dict[str, Channel], sources: Mapping[str, str]) -> dict[str, str]:
-    """For each borrowed constant, the parameter of the membrane that it follows."""
-    return {
-        f"channels.{name}.constants.{key}": sources[key]
-        for name, channel in channels.items()
-        for key in channel.borrowed
-        if key in sources
-    }
-
-
-def check_channels(channels: Any) -> None:
-    if not isinstance(channels, dict) or not all(isinstance(c, Channel) for c in channels.values()):
-        raise TypeError(
-            '`channels` must be a dict of Channel by name, such as {"k": Channel(...)}, '
-            f"not {channels!r}."
-        )
-    for name in channels:
-        check_name("channel", name)
-    if "V" in channels:
-        raise ValueError("`V` names the voltage: give the channel another name.")

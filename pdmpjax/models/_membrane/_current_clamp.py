@@ -1,6 +1,5 @@
 """A single compartment whose voltage follows from its currents."""
 
-import abc
 import dataclasses
 
 import equinox as eqx
@@ -9,13 +8,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks import check_finite, check_positive
 from ..._model import Scalar
-from ..._parameters import HoldsCopies, float_dtype
-from ._channel import Channel, check_constants, copies_in, surrounded
+from ..._parameters import as_real, float_dtype
+from ._assembled import Assembled
+from ._channel import Channel
 from ._gated import Gated
-from ._populations import MeanField, Population, add_up, population_of
-from ._rate_functions import Constants
+from ._pools import Pool
+from ._populations import MeanField, add_up
 from ._voltage_clamp import VoltageClamp
-from ._waveforms import Waveform, check_stimulus, edges_of, parts_of, stimulated
+from ._waveforms import Straight, check_stimulus, edges_of, parts_of, stimulated
 
 
 class Compartment(Gated):
@@ -27,12 +27,6 @@ class Compartment(Gated):
     v0: eqx.AbstractVar[float]
     current_unit: eqx.AbstractVar[str]
 
-    @abc.abstractmethod
-    def _channels(self) -> dict[str, Channel]: ...
-
-    def _constants(self) -> Constants:
-        return {}
-
     def __check_init__(self) -> None:
         for name in ("capacitance", "current", "v0"):
             check_finite(name, getattr(self, name))
@@ -40,13 +34,14 @@ class Compartment(Gated):
         check_stimulus(self.stimulus)
 
     def initial(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        voltage = jnp.asarray(self.v0, float_dtype())
-        gates, counts = self._at_rest(voltage, key)
-        return {"V": voltage, **gates}, counts
+        x, counts = self._at_rest(key)
+        return {"V": as_real(self.v0), **x}, counts
 
     def flow(self, t: Scalar, x: PyTree, y: PyTree) -> PyTree:
-        inward = stimulated(self.current, self.stimulus, t) - self._ionic_current(x["V"], x, y)
-        return {"V": inward / self.capacitance, **self._gate_flows(x["V"], x)}
+        voltage = x["V"]
+        injected = stimulated(self.current, self.stimulus, t, voltage)
+        inward = injected - self._ionic_current(voltage, x, y)
+        return {"V": inward / self.capacitance, **self._inner_flows(voltage, x, y)}
 
     def breakpoints(self) -> Float[Array, " breakpoints"]:
         return edges_of(self.stimulus)
@@ -54,10 +49,11 @@ class Compartment(Gated):
     def exact_flow(self, t: Scalar, x: PyTree, y: PyTree, dt: Scalar) -> PyTree:
         """V relaxes exponentially up to the next breakpoint, if only jumps change conductances."""
         populations = self._populations()
-        waveforms = [part for part in parts_of(self.stimulus) if isinstance(part, Waveform)]
+        waveforms = [part for part in parts_of(self.stimulus) if isinstance(part, Straight)]
         if (
             self._with_gates(MeanField)
-            or any(callable(each.channel.factor) for each in populations.values())
+            or self._pools()
+            or any(callable(each.factor) or each.drive for each in self._channels().values())
             or len(waveforms) < len(parts_of(self.stimulus))
         ):
             return NotImplemented
@@ -75,13 +71,13 @@ class Compartment(Gated):
             self._channels(),
             holding=self.v0 if holding is None else holding,
             stimulus=stimulus,
+            pools=self._pools(),
             constants=dict(self._constants()),
             current_unit=self.current_unit,
         )
 
-    def _populations(self) -> dict[str, Population]:
-        shared = self._constants()
-        return {name: population_of(each, shared) for name, each in self._channels().items()}
+    def _resting_voltage(self) -> float:
+        return self.v0
 
     def _voltage(self, t: Scalar, x: PyTree) -> Scalar:
         return x["V"]
@@ -98,20 +94,21 @@ def _relaxation(z: Scalar) -> tuple[Scalar, Scalar]:
     return first, jnp.where(small, series / 2, (1 - first) / far)
 
 
-class Membrane(Compartment, HoldsCopies):
+class Membrane(Assembled, Compartment):
     """A single compartment under current clamp, assembled from channels.
 
     Voltage is in mV and time in ms. Capacitance, conductances and currents are in pF, nS and pA,
-    or else in µF, mS and µA for each cm². The voltage is `x["V"]`. The model observes `V` and the
-    open fraction `open_NAME` of each gated channel.
+    or else in µF, mS and µA for each cm². The voltage is `x["V"]`. The model observes `V`, each
+    pool, and the open fraction `open_NAME` of each gated channel.
 
     Attributes:
         channels: Each `Channel`, by name.
         capacitance: That of the membrane.
         current: A constant injected current. A positive one depolarises.
-        stimulus: What is added to `current`: a `Step`, `Pulse`, `Ramp`, `Sampled` or smooth
-            function of time, or a list or dict of them.
+        stimulus: What is added to `current`: a `Step`, `Pulse`, `Ramp`, `Sine`, `Sampled`,
+            `Electrode` or smooth function of time, or a list or dict of them.
         v0: The voltage at the start. The channels start from their steady state at it.
+        pools: Each `Pool`, by the name under which rates read its concentration.
         constants: Numbers by name that all the channels share, such as a temperature.
         current_unit: The unit in which `under_voltage_clamp` labels its current.
     """
@@ -122,31 +119,10 @@ class Membrane(Compartment, HoldsCopies):
     current: float = 0.0
     stimulus: PyTree = None
     v0: float = -65.0
+    pools: dict[str, Pool] = eqx.field(default_factory=dict)
     constants: dict[str, float] = eqx.field(default_factory=dict)
     current_unit: str = eqx.field(static=True, default="")
 
-    def __post_init__(self) -> None:
-        check_constants(self.constants)
-        self.channels = surrounded(self.channels, self.constants)
-
-    def _copied_parameters(self) -> dict[str, str]:
-        return copies_in(self.channels, {name: f"constants.{name}" for name in self.constants})
-
     def __check_init__(self) -> None:
-        check_constants(self.constants)
         for name, channel in self.channels.items():
-            if channel.conductance is None or channel.reversal is None:
-                raise ValueError(
-                    f"The channel `{name}` needs a conductance and a reversal potential to carry "
-                    "a current: use `dataclasses.replace(channel, conductance=..., reversal=...)`."
-                )
-
-    def mean_field(self) -> "Membrane":
-        channels = {name: channel.mean_field() for name, channel in self.channels.items()}
-        return dataclasses.replace(self, channels=channels)
-
-    def _channels(self) -> dict[str, Channel]:
-        return self.channels
-
-    def _constants(self) -> Constants:
-        return self.constants
+            channel._check_current(name)

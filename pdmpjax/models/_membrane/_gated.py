@@ -6,37 +6,52 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from ..._checks import is_traced
 from ..._model import PDMP, Scalar
+from ..._parameters import as_real
+from ._channel import Channel
 from ._multinomial import multinomial
-from ._populations import Counted, Counts, MeanField, Population, add_up
+from ._pools import Pool
+from ._populations import Counted, Counts, MeanField, Population, add_up, population_of
+from ._rate_functions import Constants
 
 Kind = TypeVar("Kind", bound=Population)
+POOLS = "pools"
 
 
 class Gated(PDMP):
-    """`y` holds the random channels by name, and `x` the mean-field ones."""
+    """`y` holds the random channels by name, and `x` the mean-field ones and the pools."""
 
     @abc.abstractmethod
-    def _populations(self) -> dict[str, Population]: ...
+    def _channels(self) -> dict[str, Channel]: ...
+
+    def _pools(self) -> dict[str, Pool]:
+        return {}
+
+    def _constants(self) -> Constants:
+        return {}
 
     @abc.abstractmethod
     def _voltage(self, t: Scalar, x: PyTree) -> Scalar: ...
+
+    @abc.abstractmethod
+    def _resting_voltage(self) -> float:
+        """The voltage at which the channels have settled before the start."""
 
     def rates(self, t: Scalar, x: PyTree, y: PyTree) -> Float[Array, " events"]:
         voltage = self._voltage(t, x)
         rates = [
             rate
-            for name, population in self._with_gates(Counted).items()
+            for name, population in self._with_gates(Counted, x).items()
             for rate in population.rates(voltage, y[name])
         ]
         return jnp.stack(rates) if rates else jnp.zeros(0)
 
     def total_rate(self, t: Scalar, x: PyTree, y: PyTree) -> Scalar:
         voltage = self._voltage(t, x)
-        counted = self._with_gates(Counted)
+        counted = self._with_gates(Counted, x)
         return add_up(counted[name].total_rate(voltage, y[name]) for name in counted)
 
     def jump(
@@ -52,13 +67,14 @@ class Gated(PDMP):
         voltage = self._voltage(t, x)
         fractions = {
             f"open_{name}": population.conducting(voltage, {**x, **y}.get(name))
-            for name, population in sorted(self._populations().items())
+            for name, population in self._populations(x).items()
             if population.diagrams or callable(population.channel.factor)
         }
-        return {"V": voltage, **fractions}
+        return {"V": voltage, **self._concentrations(x), **fractions}
 
     def units(self) -> dict[str, str]:
-        return {"time": "ms", "V": "mV"}
+        pools = {name: pool.unit for name, pool in self._pools().items() if pool.unit}
+        return {"time": "ms", "V": "mV", **pools}
 
     def transitions(self) -> list[tuple[str, str, str]]:
         """What each kind of event is: the channel's name, the state left and the state entered."""
@@ -79,30 +95,100 @@ class Gated(PDMP):
         for name in self._with_gates(MeanField):
             _check_occupancies(name, x[name])
 
-    def _with_gates(self, kind: type[Kind]) -> dict[str, Kind]:
+    def _why_negative(self, t: Scalar, x: PyTree, y: PyTree) -> str | None:
+        return self._first_negative_rate(jnp.stack([t]), jax.tree.map(lambda leaf: leaf[None], x))
+
+    def _first_negative_rate(self, ts: Float[ArrayLike, " times"], xs: PyTree) -> str | None:
+        """In words, a random gate's rate that is negative at rest, or at one of these states."""
+
+        def at(voltage: Scalar, x: PyTree) -> PyTree:
+            counted = self._with_gates(Counted, x)
+            return voltage, {name: each.gate_rates(voltage) for name, each in counted.items()}
+
+        def everywhere(ts: Float[Array, " times"], xs: PyTree) -> PyTree:
+            rest = at(as_real(self._resting_voltage()), None)
+            later = jax.vmap(lambda t, x: at(self._voltage(t, x), x))(ts, xs)
+            return jax.tree.map(jnp.append, rest, later)
+
+        voltages, rates = jax.device_get(jax.jit(everywhere)(ts, xs))
+        faults = [
+            (np.argmax(rate < 0), name, gate, edge, rate)
+            for name, population in self._with_gates(Counted).items()
+            for gate, diagram in population.diagrams
+            for edge, rate in zip(diagram.edges, rates[name][gate], strict=True)
+            if np.any(rate < 0)
+        ]
+        if not faults:
+            return None
+        first, name, gate, (source, target), rate = min(faults, key=lambda fault: fault[0])
+        return (
+            f"The gate `{gate}` of `{self._label(name)}` goes from {source} to {target} at the "
+            f"rate {rate[first]:.3g} when V is {voltages[first]:.4g} mV, as happens where a steady "
+            "state leaves [0, 1]. Correct the gate, or make the channel mean-field."
+        )
+
+    def _label(self, name: str) -> str:
+        """What messages call a population."""
+        return name
+
+    def _events_per_channel(self, t: Scalar, x: PyTree, y: PyTree) -> dict[str, Scalar]:
+        return {
+            name: population.events_per_channel(self._voltage(t, x), x[name])
+            for name, population in self._with_gates(MeanField, x).items()
+        }
+
+    def _pool_starts(self) -> dict[str, float]:
+        return {name: getattr(pool, pool._start()) for name, pool in self._pools().items()}
+
+    def _concentrations(self, x: PyTree) -> Constants:
+        """Those in `x`, or with `None`, those at the start."""
+        if x is None:
+            return self._pool_starts()
+        return {name: pool._level(x[POOLS][name]) for name, pool in sorted(self._pools().items())}
+
+    def _populations(self, x: PyTree = None) -> dict[str, Population]:
+        shared = {**self._constants(), **self._concentrations(x)}
+        channels = self._channels()
+        return {name: population_of(channels[name], shared) for name in sorted(channels)}
+
+    def _with_gates(self, kind: type[Kind], x: PyTree = None) -> dict[str, Kind]:
         return {
             name: population
-            for name, population in sorted(self._populations().items())
+            for name, population in self._populations(x).items()
             if isinstance(population, kind) and population.diagrams
         }
 
-    def _at_rest(self, voltage: Scalar, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    def _at_rest(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         """Every channel in its steady state, each random one drawn independently."""
-        x = {name: each.at_rest(voltage) for name, each in self._with_gates(MeanField).items()}
+        voltage = as_real(self._resting_voltage())
+        x: PyTree = {
+            name: each.at_rest(voltage) for name, each in self._with_gates(MeanField).items()
+        }
+        if self._pools():
+            x[POOLS] = jax.tree.map(as_real, self._pool_starts())
         counted = self._with_gates(Counted)
         return x, _draw_counts(counted, voltage, key) if counted else {}
 
-    def _gate_flows(self, voltage: Scalar, x: PyTree) -> PyTree:
-        return {
+    def _inner_flows(self, voltage: Scalar, x: PyTree, y: PyTree) -> PyTree:
+        """The flow of all but the voltage."""
+        flows: PyTree = {
             name: population.flow(voltage, x[name])
-            for name, population in self._with_gates(MeanField).items()
+            for name, population in self._with_gates(MeanField, x).items()
         }
+        if pools := self._pools():
+            around = {**self._constants(), **self._concentrations(x)}
+            around |= {f"inward_{ion}": -self._ionic_current(voltage, x, y, ion) for ion in pools}
+            flows[POOLS] = {name: pools[name]._slope(name, voltage, around) for name in pools}
+        return flows
 
-    def _ionic_current(self, voltage: Scalar, x: PyTree, y: PyTree) -> Scalar:
-        """The outward current through all the channels."""
+    def _ionic_current(
+        self, voltage: Scalar, x: PyTree, y: PyTree, ion: str | None = None
+    ) -> Scalar:
+        """The outward current through the channels of one ion, or through all."""
         return add_up(
             each.current(voltage, {**x, **y}.get(name))
-            for name, each in sorted(self._populations().items())
+            for name, each in self._populations(x).items()
+            if ion in (None, each.channel.ion)
         )
 
 

@@ -8,9 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._checks import static_count
+from ..._checks import check_finite, check_positive, static_count
 from ..._model import Scalar
 from ._rate_functions import Constants, OfVoltage, check_of_voltage, value_at
+
+# By this much a steady state may leave [0, 1], as the rounded constants of a fitted curve let it.
+OVERSHOOT = 1e-5
 
 
 class Diagram(NamedTuple):
@@ -18,7 +21,7 @@ class Diagram(NamedTuple):
 
     states: tuple[str, ...]
     edges: tuple[tuple[str, str], ...]
-    open: tuple[str, ...]
+    open: tuple[tuple[str, float], ...]  # each conducting state, and its share of the conductance
     instances: int
 
 
@@ -31,6 +34,14 @@ class Gating(eqx.Module):
     @abc.abstractmethod
     def _rates(self, voltage: Scalar, constants: Constants) -> list[Scalar]:
         """The rate along each edge of the diagram."""
+
+    def _jump_rates(self, voltage: Scalar, constants: Constants) -> list[Scalar]:
+        """The rates, with zero for one that a steady state just outside [0, 1] makes negative."""
+        along = dict(zip(self._diagram().edges, self._rates(voltage, constants), strict=True))
+        return [
+            jnp.where((rate < 0) & (rate >= -OVERSHOOT * along.get((b, a), 0)), 0, rate)
+            for (a, b), rate in along.items()
+        ]
 
 
 class Gate(Gating):
@@ -67,7 +78,7 @@ class Gate(Gating):
 
     def _diagram(self) -> Diagram:
         edges = (("closed", "open"), ("open", "closed"))
-        return Diagram(("closed", "open"), edges, ("open",), int(self.instances))
+        return Diagram(("closed", "open"), edges, (("open", 1.0),), int(self.instances))
 
     def _rates(self, voltage: Scalar, constants: Constants) -> list[Scalar]:
         def at(function: Any) -> Scalar:
@@ -78,6 +89,11 @@ class Gate(Gating):
         inf, tau = at(self.steady_state), at(self.time_constant)
         return [inf / tau, (1 - inf) / tau]
 
+    def _jump_rates(self, voltage: Scalar, constants: Constants) -> list[Scalar]:
+        if self.opening is not None:
+            return self._rates(voltage, constants)
+        return super()._jump_rates(voltage, constants)
+
 
 class KineticScheme(Gating):
     """Named states and the transitions between them.
@@ -85,7 +101,8 @@ class KineticScheme(Gating):
     Args:
         transitions: For each pair `(from, to)`, its rate per ms: a number or a function of V, as
             for `Gate`. A number becomes the parameter `from_to_to`, such as `C_to_O`.
-        open: The state, or the states, that conduct.
+        open: The state, or the states, that conduct. A dict gives each its share of the full
+            conductance.
         instances: How many independent copies the channel holds. All must be open for it to be.
     """
 
@@ -96,7 +113,7 @@ class KineticScheme(Gating):
         self,
         transitions: Mapping[tuple[str, str], OfVoltage],
         *,
-        open: str | Sequence[str],
+        open: str | Sequence[str] | Mapping[str, float],
         instances: int = 1,
     ) -> None:
         edges = _checked_edges(transitions)
@@ -104,10 +121,15 @@ class KineticScheme(Gating):
         conducting = (open,) if isinstance(open, str) else tuple(dict.fromkeys(open))
         if not conducting or not set(conducting) <= set(states):
             raise ValueError(f"`open` must be among the states {', '.join(states)}, not {open!r}.")
+        shares = open if isinstance(open, Mapping) else dict.fromkeys(conducting, 1.0)
+        for state, share in shares.items():
+            check_finite(f"open[{state!r}]", share)
+            check_positive(f"open[{state!r}]", share, or_zero=True)
+        weighted = tuple((state, float(share)) for state, share in shares.items())
         self.transitions = {_edge_name(edge): transitions[edge] for edge in edges}
         if len(self.transitions) < len(edges):
             raise ValueError("Two transitions have the same name: keep `_to_` out of state names.")
-        self._layout = Diagram(states, edges, conducting, static_count("instances", instances))
+        self._layout = Diagram(states, edges, weighted, static_count("instances", instances))
 
     def __check_init__(self) -> None:
         for name, rate in self.transitions.items():
@@ -143,6 +165,24 @@ def check_name(kind: str, name: Any) -> None:
         raise ValueError(f"A {kind}'s name must be letters, digits and underscores, not {name!r}.")
 
 
+def _rate_matrix(diagram: Diagram, rates: Sequence[Scalar]) -> jax.Array:
+    along = dict(zip(diagram.edges, rates, strict=True))
+    zero = jnp.zeros_like(rates[0])
+    return jnp.stack(
+        [jnp.stack([along.get((a, b), zero) for b in diagram.states]) for a in diagram.states]
+    )
+
+
+def relaxation_times(diagram: Diagram, rates: Sequence[Scalar]) -> jax.Array:
+    if len(diagram.states) == 2:
+        return 1 / sum(rates[1:], rates[0])
+    moves = _rate_matrix(diagram, rates)
+    generator = moves - jnp.diag(moves.sum(1))
+    # With the first state written as what the others leave, the eigenvalue 0 drops out.
+    decays = jnp.abs(jnp.linalg.eigvals(generator[1:, 1:] - generator[:1, 1:]).real)
+    return 1 / jnp.sort(decays)
+
+
 def steady_occupancy(diagram: Diagram, rates: Sequence[Scalar]) -> dict[str, Scalar]:
     """Where one instance is after a long time. If that depends on its start, it is state one."""
     size = len(diagram.states)
@@ -155,8 +195,7 @@ def steady_occupancy(diagram: Diagram, rates: Sequence[Scalar]) -> dict[str, Sca
         first, second = diagram.states
         into_first = jnp.where(frozen, 1, along.get((second, first), zero))
         return {first: into_first / scale, second: along.get((first, second), zero) / scale}
-    rows = [jnp.stack([along.get((a, b), zero) for b in diagram.states]) for a in diagram.states]
-    moves = jnp.stack(rows) / (2 * scale)
+    moves = _rate_matrix(diagram, rates) / (2 * scale)
 
     # Squaring a transition matrix, unlike a linear solve, subtracts nothing, so rare states keep
     # their digits in float32, and it takes absorbing states in its stride.

@@ -33,13 +33,21 @@ def add_up(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms) if terms else jnp.zeros(())
 
 
+def _weighted(shares: Iterable[tuple[str, float]], amounts: Mapping[str, Any]) -> Any:
+    return add_up(amounts[s] if share == 1 else share * amounts[s] for s, share in shares)
+
+
+def open_share(gate: Diagram, occupancy: Mapping[str, Scalar]) -> Scalar:
+    return _weighted(gate.open, occupancy)
+
+
 def diagrams_of(gates: Mapping[str, Gating]) -> NamedDiagrams:
     # Sorted, because JAX sorts a dict's keys whenever it passes through `jit`.
     return tuple((name, gates[name]._diagram()) for name in sorted(gates))
 
 
 class Population(abc.ABC):
-    """A channel, with the constants of the membrane that it sits in."""
+    """A channel, with the constants and concentrations of the membrane that it sits in."""
 
     def __init__(self, channel: "Channel", shared: Constants) -> None:
         self.channel = channel
@@ -60,7 +68,12 @@ class Population(abc.ABC):
         return as_real(self.channel.conductance) * self.conducting(voltage, state)
 
     def current(self, voltage: Scalar, state: Any) -> Scalar:
-        return self.conductance(voltage, state) * (voltage - as_real(self.channel.reversal))
+        channel = self.channel
+        if channel.drive is None or channel.ion is None:
+            force = voltage - as_real(channel.reversal)
+        else:
+            force = channel.drive._at(voltage, channel.ion, self.constants)
+        return self.conductance(voltage, state) * force
 
     def gate_rates(self, voltage: Scalar) -> dict[str, list[Scalar]]:
         gates = self.channel.gates
@@ -81,9 +94,17 @@ class MeanField(Population):
     def open_fraction(self, state: Occupancies) -> Scalar:
         fraction = jnp.ones(())
         for name, gate in self.diagrams:
-            occupancy = _completed(gate, state[name])
-            fraction *= add_up(occupancy[s] for s in gate.open) ** gate.instances
+            fraction *= open_share(gate, _completed(gate, state[name])) ** gate.instances
         return fraction
+
+    def events_per_channel(self, voltage: Scalar, state: Occupancies) -> Scalar:
+        """The mean rate at which one channel would jump, were the population random."""
+        rates = self.gate_rates(voltage)
+        return add_up(
+            gate.instances * rate * _completed(gate, state[name])[source]
+            for name, gate in self.diagrams
+            for (source, _), rate in zip(gate.edges, rates[name], strict=True)
+        )
 
     def flow(self, voltage: Scalar, state: Occupancies) -> Occupancies:
         rates = self.gate_rates(voltage)
@@ -111,6 +132,10 @@ class Counted(Population):
         super().__init__(channel, shared)
         self.chain = chain_of(self.diagrams)
 
+    def gate_rates(self, voltage: Scalar) -> dict[str, list[Scalar]]:
+        gates = self.channel.gates
+        return {name: gates[name]._jump_rates(voltage, self.constants) for name, _ in self.diagrams}
+
     def steady_probabilities(self, voltage: Scalar) -> dict[str, Scalar]:
         steady = self.steady_gates(voltage)
         return {
@@ -122,9 +147,7 @@ class Counted(Population):
         }  # pyright: ignore[reportReturnType]
 
     def open_fraction(self, state: Counts) -> Scalar:
-        return as_real(add_up(state[label] for label in self.chain.open)) / as_real(
-            self.channel.count
-        )
+        return as_real(_weighted(self.chain.open.items(), state)) / as_real(self.channel.count)
 
     def rates(self, voltage: Scalar, state: Counts) -> list[Scalar]:
         rates = self.gate_rates(voltage)

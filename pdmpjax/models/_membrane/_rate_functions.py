@@ -53,6 +53,13 @@ def check_of_voltage(name: str, function: Any) -> None:
     check_positive(name, function, or_zero=True)
 
 
+def check_constants(constants: Any) -> None:
+    if not isinstance(constants, dict):
+        raise TypeError(f"`constants` must be a dict of numbers by name, not {constants!r}.")
+    for name, value in constants.items():
+        check_finite(name, value)
+
+
 def value_at(function: OfVoltage, voltage: Scalar, constants: Constants) -> Scalar:
     """Call a user's function, with the constants that it names. A number stands for itself."""
     if not callable(function):
@@ -81,15 +88,15 @@ def _keywords(function: Callable[..., Any], constants: Constants) -> Constants:
     for argument in wanted:
         required = argument.default is argument.empty
         if required and argument.kind is not argument.VAR_POSITIONAL:
-            _require_constant(argument.name, constants)
+            require_constant(argument.name, constants)
     return {
         argument.name: constants[argument.name] for argument in wanted if argument.name in constants
     }
 
 
-def _require_constant(name: str, constants: Constants) -> None:
+def require_constant(name: str, constants: Constants) -> None:
     if name not in constants:
         raise ValueError(
-            f"A channel's rate depends on `{name}`, which has no value: "
-            f'give the channel or its membrane `constants={{"{name}": ...}}`.'
+            f"A rate, a current or a pool depends on `{name}`, which has no value: "
+            f'give its owner or the membrane `constants={{"{name}": ...}}`.'
         )

@@ -28,7 +28,7 @@ class Transition(NamedTuple):
 
 class Chain(NamedTuple):
     states: dict[str, Configuration]
-    open: tuple[str, ...]
+    open: dict[str, float]  # each conducting state, and its share of the conductance
     transitions: tuple[Transition, ...]
 
 
@@ -51,13 +51,15 @@ def chain_of(gates: NamedDiagrams) -> Chain:
         for _, gate in gates
     ]
     states = {_label(gates, state): state for state in itertools.product(*each)}
-    conducting = tuple(
-        label
-        for label, state in states.items()
-        if all(set(part) <= set(gate.open) for (_, gate), part in zip(gates, state, strict=True))
-    )
+    shares = {label: _share(gates, state) for label, state in states.items()}
+    conducting = {label: share for label, share in shares.items() if share}
     transitions = [move for state in states.values() for move in _moves_from(gates, state)]
     return Chain(states, conducting, tuple(transitions))
+
+
+def _share(gates: NamedDiagrams, state: Configuration) -> float:
+    parts = zip(gates, state, strict=True)
+    return math.prod(dict(gate.open).get(each, 0) for (_, gate), part in parts for each in part)
 
 
 def _moves_from(gates: NamedDiagrams, state: Configuration) -> list[Transition]:

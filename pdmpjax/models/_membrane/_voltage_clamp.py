@@ -8,11 +8,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._checks import check_finite, check_positive
 from ..._model import Scalar
-from ..._parameters import HoldsCopies, float_dtype
-from ._channel import Channel, check_constants, copies_in, surrounded
+from ..._parameters import float_dtype
+from ._assembled import Assembled
+from ._channel import Channel
 from ._gated import Gated
-from ._populations import Population, population_of
-from ._waveforms import check_stimulus, during, edges_of, ends, stimulated
+from ._pools import Pool
+from ._waveforms import Electrode, check_stimulus, during, edges_of, ends, parts_of, stimulated
 
 
 class Clamped(Gated):
@@ -21,23 +22,27 @@ class Clamped(Gated):
     holding: eqx.AbstractVar[float]
 
     def initial(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        return self._at_rest(jnp.asarray(self.holding, float_dtype()), key)
+        return self._at_rest(key)
 
     def flow(self, t: Scalar, x: PyTree, y: PyTree) -> PyTree:
-        return self._gate_flows(self._voltage(t, x), x)
+        return self._inner_flows(self._voltage(t, x), x, y)
+
+    def _resting_voltage(self) -> float:
+        return self.holding
 
 
-class VoltageClamp(Clamped, HoldsCopies):
+class VoltageClamp(Assembled, Clamped):
     """Channels whose voltage is `holding` plus a stimulus.
 
-    It observes `V`, the open fraction `open_NAME` of each gated channel and, if every channel has
-    a conductance and a reversal potential, their outward current `I`.
+    It observes `V`, each pool, the open fraction `open_NAME` of each gated channel and, if every
+    channel has a conductance and a reversal potential, their outward current `I`.
 
     Attributes:
         channels: Each `Channel`, by name.
         holding: The voltage without the stimulus, in mV. The channels start at rest at it.
-        stimulus: What is added to `holding`, in mV: a `Step`, `Pulse`, `Ramp`, `Sampled` or smooth
-            function of time, or a list or dict of them.
+        stimulus: What is added to `holding`, in mV: a `Step`, `Pulse`, `Ramp`, `Sine`, `Sampled`
+            or smooth function of time, or a list or dict of them.
+        pools: Each `Pool`, by the name under which rates read its concentration.
         constants: Numbers by name that all the channels share, such as a temperature.
         current_unit: The unit in which `I` is labelled: "pA" if conductances are in nS.
     """
@@ -46,20 +51,15 @@ class VoltageClamp(Clamped, HoldsCopies):
     _: dataclasses.KW_ONLY
     holding: float = -65.0
     stimulus: PyTree = None
+    pools: dict[str, Pool] = eqx.field(default_factory=dict)
     constants: dict[str, float] = eqx.field(default_factory=dict)
     current_unit: str = eqx.field(static=True, default="")
-
-    def __post_init__(self) -> None:
-        check_constants(self.constants)
-        self.channels = surrounded(self.channels, self.constants)
-
-    def _copied_parameters(self) -> dict[str, str]:
-        return copies_in(self.channels, {name: f"constants.{name}" for name in self.constants})
 
     def __check_init__(self) -> None:
         check_finite("holding", self.holding)
         check_stimulus(self.stimulus)
-        check_constants(self.constants)
+        if any(isinstance(part, Electrode) for part in parts_of(self.stimulus)):
+            raise TypeError("An Electrode passes a current: give it to a Membrane, not to a clamp.")
 
     def breakpoints(self) -> Float[Array, " breakpoints"]:
         return edges_of(self.stimulus)
@@ -74,19 +74,11 @@ class VoltageClamp(Clamped, HoldsCopies):
         labelled = self.current_unit and self._has_current()
         return super().units() | ({"I": self.current_unit} if labelled else {})
 
-    def mean_field(self) -> "VoltageClamp":
-        channels = {name: channel.mean_field() for name, channel in self.channels.items()}
-        return dataclasses.replace(self, channels=channels)
-
-    def _populations(self) -> dict[str, Population]:
-        return {name: population_of(each, self.constants) for name, each in self.channels.items()}
-
     def _voltage(self, t: Scalar, x: PyTree) -> Scalar:
         return stimulated(self.holding, self.stimulus, t)
 
     def _has_current(self) -> bool:
-        channels = self.channels.values()
-        return all(each.conductance is not None and each.reversal is not None for each in channels)
+        return all(channel._has_current() for channel in self.channels.values())
 
 
 class VoltageStep(Clamped):
@@ -113,8 +105,11 @@ class VoltageStep(Clamped):
     def mean_field(self) -> "VoltageStep":
         return dataclasses.replace(self, channel=self.channel.mean_field())
 
-    def _populations(self) -> dict[str, Population]:
-        return {"channel": population_of(self.channel, {})}
+    def _channels(self) -> dict[str, Channel]:
+        return {"channel": self.channel}
+
+    def _label(self, name: str) -> str:
+        return self.channel.name or name
 
     def _voltage(self, t: Scalar, x: PyTree) -> Scalar:
         stepped = during(t, self.start, self.duration)

@@ -19,7 +19,7 @@ Values = Float[Array, "..."]
 
 
 class Waveform(eqx.Module):
-    """Right-continuous in time, and a straight line between its edges."""
+    """Right-continuous in time, and smooth between its edges."""
 
     @abc.abstractmethod
     def __call__(self, t: Times) -> Values: ...
@@ -27,12 +27,16 @@ class Waveform(eqx.Module):
     @abc.abstractmethod
     def _edges(self) -> Float[Array, " edges"]: ...
 
+
+class Straight(Waveform):
+    """A straight line between its edges."""
+
     def _slope(self, t: Scalar) -> Scalar:
         """The slope just after `t`."""
         return jax.jvp(self, (t,), (jnp.ones_like(t),))[1]
 
 
-class Step(Waveform):
+class Step(Straight):
     """Zero until `start`, in ms, and `amplitude` from then on."""
 
     start: float
@@ -49,7 +53,7 @@ class Step(Waveform):
         return as_real(self.start)[None]
 
 
-class Pulse(Waveform):
+class Pulse(Straight):
     """`amplitude` for a `duration` from `start`, both in ms, and otherwise zero."""
 
     start: float
@@ -68,7 +72,7 @@ class Pulse(Waveform):
         return jnp.stack(ends(self.start, self.duration))
 
 
-class Ramp(Waveform):
+class Ramp(Straight):
     """A line from `first` to `last` over a `duration` from `start`, and otherwise `baseline`."""
 
     start: float
@@ -90,12 +94,60 @@ class Ramp(Waveform):
         return jnp.stack(ends(self.start, self.duration))
 
 
+class Sine(Waveform):
+    """`amplitude` sin(`phase` + 2π (t - `start`) / `period`) for a `duration`, and otherwise 0."""
+
+    start: float
+    duration: float
+    amplitude: float
+    period: float
+    phase: float = 0.0
+
+    def __check_init__(self) -> None:
+        for name in ("start", "amplitude", "period", "phase"):
+            check_finite(name, getattr(self, name))
+        check_positive("duration", self.duration, or_zero=True)
+        check_positive("period", self.period)
+
+    def __call__(self, t: Times) -> Values:
+        angle = self.phase + 2 * np.pi * (as_real(t) - self.start) / self.period
+        return jnp.where(during(t, self.start, self.duration), self.amplitude * jnp.sin(angle), 0)
+
+    def _edges(self) -> Float[Array, " edges"]:
+        return jnp.stack(ends(self.start, self.duration))
+
+
+class Electrode(eqx.Module):
+    """A voltage clamp with a series resistance: the current `conductance` (`voltage` - V).
+
+    It is connected for a `duration` from `start`, both in ms. An ideal clamp is a `VoltageClamp`.
+    """
+
+    start: float
+    duration: float
+    voltage: float
+    conductance: float
+
+    def __check_init__(self) -> None:
+        for name in ("start", "voltage", "conductance"):
+            check_finite(name, getattr(self, name))
+        for name in ("duration", "conductance"):
+            check_positive(name, getattr(self, name), or_zero=True)
+
+    def __call__(self, t: Times, v: Float[ArrayLike, "..."]) -> Values:
+        current = self.conductance * (self.voltage - as_real(v))
+        return jnp.where(during(t, self.start, self.duration), current, 0)
+
+    def _edges(self) -> Float[Array, " edges"]:
+        return jnp.stack(ends(self.start, self.duration))
+
+
 def _samples(values: Any) -> Float[ArrayLike, " samples"]:
     traced = any(map(is_traced, jax.tree.leaves(values)))
     return as_real(values) if traced else np.asarray(values, float)
 
 
-class Sampled(Waveform):
+class Sampled(Straight):
     """A recorded waveform: zero before its first sample, and its last value after its last.
 
     Attributes:
@@ -144,7 +196,7 @@ def during(t: Times, start: float, duration: float) -> Array:
     return (first <= t) & (last > t)
 
 
-def parts_of(stimulus: PyTree) -> list[Callable[[Scalar], Any]]:
+def parts_of(stimulus: PyTree) -> list[Callable[..., Any]]:
     return jax.tree.leaves(stimulus, is_leaf=callable)
 
 
@@ -152,16 +204,20 @@ def check_stimulus(stimulus: PyTree) -> None:
     for part in parts_of(stimulus):
         if not callable(part) or isinstance(part, type):
             raise TypeError(
-                "`stimulus` must be a Step, Pulse, Ramp, Sampled or smooth function of time, or a "
-                f"list or dict of them, not {part!r}. A constant goes in `current` or `holding`."
+                "`stimulus` must be a Step, Pulse, Ramp, Sine, Sampled, Electrode or smooth "
+                f"function of time, or a list or dict of them, not {part!r}. A constant goes in "
+                "`current` or `holding`."
             )
 
 
-def stimulated(level: float, stimulus: PyTree, t: Scalar) -> Scalar:
+def stimulated(
+    level: float, stimulus: PyTree, t: Scalar, voltage: Scalar | float = np.nan
+) -> Scalar:
     """A constant level with every part of the stimulus added to it."""
-    return sum((part(t) for part in parts_of(stimulus)), as_real(level))
+    value = lambda part: part(t, voltage) if isinstance(part, Electrode) else part(t)
+    return sum(map(value, parts_of(stimulus)), as_real(level))
 
 
 def edges_of(stimulus: PyTree) -> Float[Array, " edges"]:
-    edges = [part._edges() for part in parts_of(stimulus) if isinstance(part, Waveform)]
-    return jnp.concatenate([jnp.zeros(0), *edges])
+    edged = [part for part in parts_of(stimulus) if isinstance(part, Waveform | Electrode)]
+    return jnp.concatenate([jnp.zeros(0), *(part._edges() for part in edged)])
