@@ -99,7 +99,7 @@ FAILURES = {
     Outcome.TOO_COARSE: Failure(
         Status.TOO_COARSE,
         "the fixed step was too coarse: its error estimate passed the limit",
-        "Take shorter steps, as by raising `steps=`, or use `Adaptive`. "
+        "Raise the number of steps L (`steps=`), shorten the step, or use `Adaptive`. "
         "`error_limit=None` lifts the limit",
     ),
     Outcome.STEP_COLLAPSED: Failure(
