@@ -47,6 +47,7 @@ class Outcome:
     WRONG_TOTAL_RATE, BAD_INPUT = range(14, 16)
     BAD_START, BAD_FLOW, BAD_RATES, BAD_JUMP, BAD_LEVEL, BAD_INTEGRAND = range(16, 22)
     BAD_STEP, QUEUE_FULL = 22, 23
+    SOME_NOT_FINITE = -1  # never the engine's: a stored status does not name the culprit
 
 
 STOPS = {
@@ -132,6 +133,11 @@ FAILURES = {
         "a traced argument was out of range",
         "Check that t0 <= t1, that `ts` is sorted and between them, that breakpoints are not NaN, "
         "and that counts, steps and tolerances are positive",
+    ),
+    Outcome.SOME_NOT_FINITE: Failure(
+        Status.NOT_FINITE,
+        "the state or a rate was not finite",
+        "Check the model for overflow or 0/0",
     ),
     Outcome.BAD_START: Failure(
         Status.NOT_FINITE,

@@ -3,6 +3,7 @@
 import dataclasses
 import operator
 import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -150,6 +151,20 @@ def warn_of(diagnosis: Diagnosis, given: set[str]) -> None:
         if message not in given and np.any(whole_batch(applies)):
             given.add(message)
             warnings.warn(message, stacklevel=4)
+
+
+def diagnosis_of(status: int) -> Diagnosis:
+    """As much as a status alone tells."""
+    known: Any = (min(code for code, it in FAILURES.items() if it.status == status), 0, 0.0)
+    return Diagnosis(*known)
+
+
+def explained(status: int, outcomes: Iterable[int]) -> str:
+    """The causes of a status and their cures, by those of the `outcomes` seen that lead to it."""
+    seen = [FAILURES[code] for code in sorted(outcomes) if code in FAILURES]
+    causes = [failure for failure in seen if failure.status == status]
+    causes = causes or [FAILURES[int(diagnosis_of(status).outcome)]]
+    return " Also, ".join(f"{what}. {cure}." for _, what, cure in causes)
 
 
 def label(axes: dict[str, Any], point: int) -> str:

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import dataclasses
-import errno
 import math
 import sys
 import time
@@ -26,7 +25,7 @@ from .._save import SaveAt
 from .._solution import Solution
 from .._xarray import flatten
 from ..io._stored._provenance import describe_run
-from ..io._stored._writing import writing
+from ..io._stored._run import store_batch
 from . import _figure
 from ._models import BUILT_IN, load_model, model_file
 from ._show import report
@@ -34,7 +33,6 @@ from ._summary import Summary
 
 DEFAULT_PATHS, DEFAULT_INTERVALS, MOST_INTERVALS = 1000, 500, 10**7
 LONGEST_SOURCE = 2**20
-DISK_FULL = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -66,8 +64,12 @@ class Meter:
     """The speed of a run, with compilation counted apart where that is possible."""
 
     def __init__(self, batch: Batch, resources: Resources) -> None:
+        self.batch, self.resources = batch, resources
         self.n_events, self.outcomes = 0, set()
-        self.compiling = _compile(batch, resources) if resources.executor is None else None
+
+    def start(self) -> None:
+        is_local = self.resources.executor is None
+        self.compiling = _compile(self.batch, self.resources) if is_local else None
         self.started = time.perf_counter()
 
     def add(self, part: Solution) -> None:
@@ -103,6 +105,7 @@ def _stream(
     kept = {point: [] for point in _figure.points_drawn(batch.n_points) if arguments.plot}
     limit = _figure.paths_drawn(batch.n_points, batch.path_bytes)
     meter = Meter(batch, resources)
+    meter.start()
     with batch.run(resources, in_order=True) as parts:
         for span, part in parts:
             meter.add(part)
@@ -119,25 +122,19 @@ def _store(
     arguments: argparse.Namespace, batch: Batch, resources: Resources, about: dict[str, Any]
 ) -> set[int]:
     """Returns the outcomes of the paths that were run."""
-    try:
-        with writing(arguments.out, batch, about) as writer:
-            _announce(arguments, batch)
-            spans = writer.missing()
-            if stored := batch.size - sum(span.stop - span.start for span in spans):
-                print(f"{arguments.out} already holds {stored:,} of the {batch.size:,} paths.")
-            if not spans:
-                writer.fill(spans, resources)
-                return set()
-            meter = Meter(batch, resources)
-            writer.fill(spans, resources, meter.add)
-    except OSError as error:
-        if error.errno not in DISK_FULL:
-            raise
-        raise OSError(
-            f"There is no room for {arguments.out} ({error.strerror}). What was stored is safe: "
-            "make room, or move it, and the same command carries on from there."
-        ) from error
-    print(f"{meter}\nStored {arguments.out}")
+    meter = Meter(batch, resources)
+
+    def start(n_missing: int) -> None:
+        _announce(arguments, batch)
+        if stored := batch.size - n_missing:
+            print(f"{arguments.out} already holds {stored:,} of the {batch.size:,} paths.")
+        if n_missing:
+            meter.start()
+
+    add = lambda _, part: meter.add(part)
+    store_batch(arguments.out, batch, about, resources, on_start=start, on_stored=add)
+    if meter.outcomes:
+        print(f"{meter}\nStored {arguments.out}")
     return meter.outcomes
 
 

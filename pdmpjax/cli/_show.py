@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..io._stored import open_run
+from ..io._stored._provenance import writers_of
 from ..io._stored._reading import NOT_RUN
 from . import _figure
 from ._summary import Summary
@@ -24,10 +25,11 @@ def show(arguments: argparse.Namespace) -> int:
     options = about["options"]
     stops = {name: options[name] for name in ("t0", "t1", "n_events", "until")}
     random = {"seed": about["seed"]} if about["seed"] is not None else {"key": about["key"]["data"]}
-    print(f"  run         {_listed(stops | random)}, {about['precision']}, {about['platform']}")
+    print(f"  run         {_listed(stops | random)}, {about['precision']}")
     print(f"  method      {_call(about['method'])}")
     print(f"  parameters  {_listed(about['parameters'])}")
-    print(f"  versions    {_listed(about['versions'])}")
+    for writer in writers_of(about):
+        print(f"  versions    {_listed(writer['versions'])}, on {writer['platform']}")
     return report(arguments.run, arguments.plot, arguments.only)
 
 
@@ -45,6 +47,8 @@ def report(
         for start in range(0, run.sizes["path"], SLAB):
             rows = slice(start, start + SLAB)
             tally.add(start, {name: point[name][rows].values for name in summary.needs})
+        if beyond := run.attrs["n_paths"] - run.sizes["path"]:
+            tally.statuses[NOT_RUN] += beyond
     print("\n".join(summary.lines(outcomes)))
     if not run.attrs["complete"]:
         print("\nTo finish the run, repeat the command or the call that started it.")

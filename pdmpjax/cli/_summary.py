@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._run.failures import label
+from .._run.failures import explained, label
 from .._run.moments import Moments
-from .._status import FAILURES, Status
-from ..io._stored._reading import NOT_RUN, explain
+from .._status import Status
+from ..io._stored._reading import NOT_RUN
 from ._wording import in_flags
 
 MOST_COMPONENTS = 8  # of a vector
@@ -88,12 +88,8 @@ class Summary:
             yield f"\n{label(self.axes, point)}" if self.axes else ""
             yield from self._means(tally)
             yield from _losses(tally)
-        failures = [FAILURES[outcome] for outcome in sorted(outcomes) if outcome in FAILURES]
         for status in map(Status, sorted({c for t in self.tallies for c in t.first_failure})):
-            causes = [f"{what}. {cure}" for code, what, cure in failures if code == status]
-            yield f"\n{status.name}: " + in_flags(
-                f"{'. Also, '.join(causes or [explain(status)])}."
-            )
+            yield f"\n{status.name}: {in_flags(explained(status, outcomes))}"
 
     def _means(self, tally: Tally) -> Iterator[str]:
         if not tally.statuses[Status.OK]:

@@ -1,7 +1,14 @@
+import contextlib
+import errno
+import itertools
 import json
+import os
+import re
 import shutil
 
+import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
@@ -11,7 +18,7 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax._run.batch import Span
-from pdmpjax.io._stored import _writing
+from pdmpjax.io._stored import _disk, _provenance, _writing
 from pdmpjax.io._stored._grouping import grouped
 from tests.batch_support import GENE, RUN, TIMES, Compilations, chance_active, contents, gene_paths
 from tests.support import ROOT, assert_mean
@@ -66,18 +73,25 @@ def test_more_paths_extend_a_run(copy):
     xarray.testing.assert_equal(run, gene_paths(1500)[:600].to_xarray())
 
 
-def test_an_interrupted_sweep_says_so_and_resumes(tmp_path, monkeypatch):
-    path, flush, writes = tmp_path / "run.zarr", _writing._flush, []
-    store = lambda: pj.io.store_run(path, GENE, n_paths=40, sweep={"on": [1, 2]}, **RUN)
+@contextlib.contextmanager
+def interrupted_at(n_writes):
+    """Ctrl-C comes between a chunk's values and its statuses."""
+    write, count = _disk.Rows.write, itertools.count(1)
 
-    def interrupt_the_third_chunk(file):
-        writes.extend(["protein"] * ("protein" in file.parts and "c" in file.parts))
-        if len(writes) == 3:
+    def interrupt(rows, *arguments):
+        if rows.folder.name == "status" and next(count) == n_writes:
             raise KeyboardInterrupt
-        flush(file)
+        write(rows, *arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_writing, "_flush", interrupt_the_third_chunk)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_disk.Rows, "write", interrupt)
+        yield
+
+
+def test_an_interrupted_sweep_says_so_and_resumes(tmp_path):
+    path = tmp_path / "run.zarr"
+    store = lambda: pj.io.store_run(path, GENE, n_paths=40, sweep={"on": [1, 2]}, **RUN)
+    with interrupted_at(3):
         store()
     with pytest.raises(ValueError, match="unfinished"):
         pj.io.open_run(path)
@@ -115,14 +129,16 @@ def edited_gene():
         ({"key": jax.random.key(1)}, "`seed` is 0 there and 1 here"),
         ({"saveat": pj.SaveAt(ts=TIMES / 2)}, "saveat.ts"),
         ({"sweep": {"on": [2.0]}}, "sweep.on"),
+        ({"method": pj.Adaptive(solver=diffrax.Tsit5())}, "`method.solver.type` is Dopri5"),
+        ({"clock": pj.NextReaction()}, "`options.clock.type` is Direct"),
         ({"n_paths": 39}, "cannot shrink"),
     ],
 )
 def test_a_different_run_is_refused_and_left_untouched(copy, change, message):
     before = contents(copy)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message) as refusal:
         pj.io.store_run(copy, **RUN | {"model": GENE, "n_paths": 50} | change)
-    assert contents(copy) == before
+    assert contents(copy) == before and "delete" not in str(refusal.value)
 
 
 def test_something_else_is_refused_and_left_untouched(tmp_path):
@@ -138,17 +154,150 @@ def test_something_else_is_refused_and_left_untouched(tmp_path):
 
 
 def test_a_second_writer_is_refused(copy):
-    with _writing._locked(copy), pytest.raises(ValueError, match="is writing"):
+    with _disk.locked(copy), pytest.raises(ValueError, match="is writing"):
         pj.io.store_run(copy, GENE, n_paths=50, **RUN)
     assert pj.io.open_run(copy).sizes["path"] == 40
 
 
-def test_failed_paths_are_stored_and_then_raised(tmp_path):
+def test_a_file_system_without_locks_gets_a_warning_and_no_lock_that_could_go_stale(
+    copy, monkeypatch
+):
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, "not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    with pytest.warns(UserWarning, match="has no locks"):
+        assert pj.io.store_run(copy, GENE, n_paths=41, **RUN).sizes["path"] == 41
+
+
+def test_a_file_is_on_the_disk_before_it_replaces_another(copy, monkeypatch):
+    synced, renamed, fsync, replace = set(), [], os.fsync, os.replace
+
+    def watched_replace(draft, file):
+        renamed.append(os.stat(draft).st_ino in synced)
+        synced.clear()
+        replace(draft, file)
+
+    monkeypatch.setattr(os, "fsync", lambda fd: (synced.add(os.fstat(fd).st_ino), fsync(fd)))
+    monkeypatch.setattr(os, "replace", watched_replace)
+    pj.io.store_run(copy, GENE, n_paths=41, **RUN)
+    assert len(renamed) > 10 and all(renamed)
+
+
+def test_failed_paths_are_stored_and_raised_and_more_steps_cure_them(tmp_path, monkeypatch):
     limit = int(np.median(gene_paths().n_steps))
-    with pytest.raises(pj.SimulationError, match="max_steps"):
-        pj.io.store_run(tmp_path, GENE, n_paths=40, max_steps=limit, **RUN)
-    failed = pj.io.open_run(tmp_path)["status"] == pj.Status.MAX_STEPS
+    with pytest.raises(pj.SimulationError) as in_memory:
+        pj.ensemble(GENE, n_paths=40, max_steps=limit, **RUN)
+    for _ in ("as it runs", "from the disk"):
+        with pytest.raises(pj.SimulationError, match=re.escape(str(in_memory.value))):
+            pj.io.store_run(tmp_path, GENE, n_paths=40, max_steps=limit, **RUN)
+    failed = pj.io.open_run(tmp_path)["status"].values == pj.Status.MAX_STEPS
     np.testing.assert_array_equal(failed, gene_paths().n_steps > limit)
+
+    written, write = [], _writing.Store.write
+    watched = lambda store, span, part: (written.extend(range(*span[1:])), write(store, span, part))
+    monkeypatch.setattr(_writing.Store, "write", watched)
+    run = pj.io.store_run(tmp_path, GENE, n_paths=40, max_steps=10**6, **RUN)
+    xarray.testing.assert_equal(run, gene_paths().to_xarray())
+    assert sorted(written) == list(np.flatnonzero(failed))
+    assert run.attrs["options"]["max_steps"] == 10**6
+
+
+def test_a_run_too_large_for_the_disk_changes_nothing(copy, monkeypatch):
+    before, usage = contents(copy.parent), shutil.disk_usage(copy)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=10**9))
+    for path in (copy, copy.with_name("new.zarr")):
+        with pytest.raises(OSError, match="no room"):
+            pj.io.store_run(path, GENE, n_paths=10**9, **RUN)
+    assert contents(copy.parent) == before
+
+
+def test_the_earlier_call_finishes_an_abandoned_extension_and_loses_no_path(copy, monkeypatch):
+    usage = shutil.disk_usage(copy)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=10**15))
+    monkeypatch.setattr(_writing, "FIRST_ROOM", 50)
+    with interrupted_at(4):
+        pj.io.store_run(copy, GENE, n_paths=10**9, **RUN)
+    stored = pj.io.open_run(copy, allow_unfinished=True)["status"].values == 0
+    assert stored.sum() > 50 and len(stored) < 1000
+    run = pj.io.store_run(copy, GENE, n_paths=40, **RUN)
+    xarray.testing.assert_equal(run, gene_paths().to_xarray())
+    xarray.testing.assert_equal(run, xarray.open_zarr(copy, consolidated=False))
+    n_missing = sum(span.stop - span.start for span in _writing.Store(copy).missing(200))
+    assert n_missing == 200 - stored.sum()
+    run = pj.io.store_run(copy, GENE, n_paths=200, **RUN)
+    xarray.testing.assert_equal(run, gene_paths(1500)[:200].to_xarray())
+
+
+def drift():
+    return 1.0
+
+
+class Drifting(pj.PDMP):
+    def initial(self, key):
+        return 0.0, None
+
+    def flow(self, t, x, y):
+        return drift() + 0 * x
+
+    def rates(self, t, x, y):
+        return jnp.ones(1)
+
+    def jump(self, t, x, y, event, key):
+        return x, y
+
+
+def test_an_edited_helper_is_another_model_even_after_an_upgrade(tmp_path, monkeypatch):
+    store = lambda n: pj.io.store_run(tmp_path, Drifting(), n_paths=n, **RUN)
+    store(16)
+    before = contents(tmp_path)
+    monkeypatch.setitem(globals(), "drift", lambda: 5.0)
+    with pytest.raises(ValueError, match="has changed"):
+        store(40)
+    monkeypatch.setattr(_provenance, "_own_source", lambda: "upgraded")
+    with pytest.raises(ValueError, match="were run again, and gave another `x"):
+        store(40)
+    assert contents(tmp_path) == before
+
+
+def test_a_run_extends_on_other_software_which_it_records(copy, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    run = pj.io.store_run(copy, GENE, n_paths=50, **RUN)
+    assert [writer["platform"] for writer in run.attrs["writers"]] == ["cpu", "gpu"]
+    xarray.testing.assert_equal(run, gene_paths(1500)[:50].to_xarray())
+
+
+@pytest.fixture
+def released(tmp_path):
+    """Version 0.1.0 wrote this sweep, and was interrupted. It is never made again."""
+    return shutil.copytree(FIXTURE.with_name("unfinished-0.1.0.zarr"), tmp_path / "run.zarr")
+
+
+def test_a_run_of_the_first_release_is_finished_and_extended(released):
+    store = lambda n: pj.io.store_run(released, GENE, n_paths=n, sweep={"on": [1, 2]}, **RUN)
+    old = pj.io.open_run(released, allow_unfinished=True).load()
+    kept = old["status"] == 0
+    assert 0 < kept.sum() < 80
+    with pytest.warns(UserWarning, match="could not be compared.*stored paths that were run again"):
+        xarray.testing.assert_equal(store(40).where(kept), old.where(kept))
+    run, fresh = store(50), pj.sweep(GENE, {"on": [1, 2]}, n_paths=50, **RUN)
+    xarray.testing.assert_allclose(run.drop_vars("n_steps"), fresh.drop_vars("n_steps"), atol=1e-6)
+    assert len(run.attrs["writers"]) == 2 and run.attrs["versions"]["pdmpjax"] == "0.1.0"
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"model": pj.models.TelegraphGene(off=3.1)}, "parameters.off"),
+        ({"method": pj.Adaptive(atol=1e-6)}, "method.atol"),
+        ({"model": edited_gene()}, "were run again"),
+    ],
+)
+def test_a_run_of_the_first_release_is_not_mixed_with_another(released, change, message):
+    before, same = contents(released), {"model": GENE, "n_paths": 40, "sweep": {"on": [1, 2]}}
+    with pytest.raises(ValueError, match=message):
+        pj.io.store_run(released, **RUN | same | change)
+    assert contents(released) == before
 
 
 def test_a_run_of_format_version_1_opens():

@@ -1,34 +1,40 @@
 """What a stored run says about itself, as plain JSON."""
 
 import dataclasses
+import functools
 import hashlib
 import importlib.metadata
 import inspect
+import json
 import platform
-from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._compile.traced import digest_of
 from ..._model import PDMP
 from ..._parameters import float_dtype, full_name, parameters
 from ..._run.batch import Batch
+from ..._run.chunk import blank_path
 from ..._run.options import PathOptions
+from ..._xarray import Variable, flatten
 
 LIBRARIES = ("pdmpjax", "jax", "jaxlib", "equinox", "diffrax", "numpy", "zarr")
 LONGEST_PARAMETER = 10_000  # a longer array is recorded by its digest
 LONGEST_SETTING = 16
-# What to compare, in the order in which a difference is most likely to be the cause.
-COMPARED = ("model", "precision", "seed", "key", "sweep", "parameters", "method", "options")
+# Raise this with any change that gives a path other random numbers.
+RANDOM_STREAMS = 1
 
 
 def describe_run(batch: Batch, model: PDMP, options: PathOptions) -> dict[str, Any]:
     swept = {full_name(model, name) for name in batch.axes}
     fixed = {name: value for name, value in parameters(model).items() if name not in swept}
+    variables, observed = flatten(blank_path(batch.problem))
     key_data = jax.random.key_data(batch.key).tolist()
-    return {
+    description = {
         "model": type(model).__name__,
         "model_source": _source(type(model)),
         "parameters": {name: _numbers(value, LONGEST_PARAMETER) for name, value in fixed.items()},
@@ -43,23 +49,42 @@ def describe_run(batch: Batch, model: PDMP, options: PathOptions) -> dict[str, A
         "precision": float_dtype().name,
         "versions": {"python": platform.python_version()} | {n: _version(n) for n in LIBRARIES},
         "platform": jax.default_backend(),
+        "random_streams": RANDOM_STREAMS,
+        "observed": observed,
+        "fingerprint": _fingerprint(batch, variables),
     }
+    (writer,) = writers_of(description)
+    return description | {"writers": [writer | {"build": _build(writer)}]}
 
 
-def difference(stored: dict[str, Any], asked: dict[str, Any]) -> str:
-    """Why two runs' fingerprints differ, in words."""
-    for name in (*COMPARED, "versions"):
-        for found in _differences(name, stored.get(name), asked[name]):
-            return found
-    return "the model's code or structure has changed"
+def writers_of(attributes: dict[str, Any]) -> list[dict[str, Any]]:
+    """The software that has written paths. Version 0.1 allowed only one, and kept no list."""
+    first = {name: attributes[name] for name in ("versions", "platform", "method", "fingerprint")}
+    return attributes.get("writers", [first])
 
 
-def _differences(name: str, stored: Any, asked: Any) -> Iterator[str]:
-    if isinstance(stored, dict) and isinstance(asked, dict):
-        for part in stored | asked:
-            yield from _differences(f"{name}.{part}", stored.get(part), asked.get(part))
-    elif stored != asked:
-        yield f"`{name}` is {stored} there and {asked} here"
+def _fingerprint(batch: Batch, variables: dict[str, Variable]) -> str:
+    """`max_steps` is left out: it changes no path that succeeds."""
+    layout = [(name, it.dims, it.shape, it.attrs.get("units")) for name, it in variables.items()]
+    parts: list[Any] = [RANDOM_STREAMS, str(layout), list(batch.axes.items()), batch.key]
+    for _, problem, varied in batch.stretches:
+        # Types and static fields are no leaves. A function counts by its trace, not its name.
+        settings = problem.method, problem.clock, problem.saveat
+        unnamed = jax.tree.map(lambda it: None if callable(it) else it, settings, is_leaf=callable)
+        parts += [json.dumps(_plain(unnamed)), dataclasses.replace(problem, max_steps=None), varied]
+    return digest_of(parts)
+
+
+def _build(writer: dict[str, Any]) -> str:
+    """Equal wherever one model gives one trace."""
+    return digest_of([_own_source(), writer["versions"], writer["platform"]])[:16]
+
+
+@functools.cache
+def _own_source() -> str:
+    """A checkout changes between two version numbers."""
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _plain(value: Any) -> Any:

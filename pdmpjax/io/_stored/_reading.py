@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..._extras import require
-from ..._status import FAILURES, Status
 from ..._xarray import fit_for_netcdf
 
 if TYPE_CHECKING:
@@ -59,10 +58,3 @@ def read_attributes(path: Path) -> dict[str, Any]:
             f"knows version {FORMAT_VERSION}. Upgrade pdmpjax."
         )
     return attributes
-
-
-def explain(status: Status) -> str:
-    """What a status means and what to do. A store does not say which function was not finite."""
-    if status == Status.NOT_FINITE:
-        return "the state or a rate was not finite. Check the model for overflow or 0/0"
-    return next(f"{what}. {cure}" for code, what, cure in FAILURES.values() if code == status)

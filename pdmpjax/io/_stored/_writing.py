@@ -1,156 +1,125 @@
 """Writing a run so that it can be killed at any instant.
 
-Zarr replaces each file atomically. A path's status is written only once its values are on disk,
-so a path counts as stored exactly when its status is not `NOT_RUN`.
+A path's status is written only once its values are on disk, so a path counts as stored exactly
+when its status is not `NOT_RUN`.
 """
 
-import contextlib
-import os
 import shutil
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._compile.traced import digest_of
 from ..._extras import require
 from ..._run.batch import Batch, Span
-from ..._run.chunk import blank_path
-from ..._run.options import Resources
 from ..._solution import Solution
 from ..._xarray import Variable, flatten
-from ._grouping import grouped
-from ._provenance import difference
-from ._reading import FORMAT, FORMAT_VERSION, NOT_RUN, read_attributes
+from ._disk import Rows, flush, read_json, write_json
+from ._reading import FORMAT, FORMAT_VERSION, NOT_RUN
 
 # A file is rewritten whenever paths are added to it, and each file has a cost of its own.
 BLOCK_PATHS, BLOCK_BYTES = 2**14, 2**21
-SLAB = 2**16  # paths whose numbers or statuses are handled at a time
-LOCK = "status/writer.lock"  # inside an array, where Zarr does not look for members
+SLAB = 2**16  # path numbers in a file
+FIRST_ROOM = 2**20  # the `path` axis of a longer run grows with it, as readers load that axis
 UNFINISHED = "UNFINISHED: the paths with status -1 have not been run, and hold no results"
 
 
-class Writer:
-    """The one writer of a store, which has room for every path of the batch."""
+class Store:
+    """A run on disk, as it was when this was made. Only the holder of its lock may change it."""
 
-    def __init__(self, path: Path, batch: Batch, names: Iterable[str]) -> None:
-        self.path, self.batch = path, batch
-        zarr = require("zarr", extra="store")
-        self.arrays = {name: zarr.open_array(path / name, mode="r+") for name in names}
+    def __init__(self, path: Path) -> None:
+        self.path, self._root = path, read_json(path / "zarr.json")
+        self.attributes: dict[str, Any] = self._root["attributes"]
+        self._members = self._root["consolidated_metadata"]["metadata"]
+        by_path = [name for name, it in self._members.items() if "path" in it["dimension_names"]]
+        self.arrays = {name: Rows(path / name) for name in by_path}
+        self._numbers, self._status = self.arrays.pop("path"), self.arrays["status"]
+        self.n_points = int(np.prod(self._status.metadata["shape"][: self._status.axis]))
 
-    def missing(self) -> list[Span]:
-        spans = []
-        for point, index in enumerate(np.ndindex(self.batch.shape)):
-            for start in range(0, self.batch.n_paths, SLAB):
-                absent = self.arrays["status"][(*index, slice(start, start + SLAB))] == NOT_RUN
-                edges = start + np.flatnonzero(np.diff(absent, prepend=False, append=False))
-                for first, stop in edges.reshape(-1, 2).tolist():
-                    if spans and (spans[-1].point, spans[-1].stop) == (point, first):
-                        first = spans.pop().start
-                    spans.append(Span(point, first, stop))
-        return spans
+    def spans_with(self, statuses: Iterable[int], n_paths: int) -> Iterator[Span]:
+        """The paths below `n_paths` that have one of these statuses, within written blocks."""
+        for point, start, status in self._statuses():
+            found = np.isin(status[: max(0, n_paths - start)], list(statuses))
+            edges = start + np.flatnonzero(np.diff(found, prepend=False, append=False))
+            yield from (Span(point, *pair) for pair in edges.reshape(-1, 2).tolist())
 
-    def fill(
-        self,
-        spans: list[Span],
-        resources: Resources,
-        on_stored: Callable[[Solution], None] = lambda part: None,
-    ) -> None:
-        """Run and store the paths that are `missing`, then mark the run complete."""
-        with self.batch.run(resources, spans) as parts:
-            for span, part in grouped(parts, self.batch.path_bytes):
-                self._write(span, part)
-                on_stored(part)
-        if not read_attributes(self.path)["complete"]:
-            _declare(self.path, complete=True, state="finished")
+    def missing(self, n_paths: int) -> list[Span]:
+        spans, reached = [], [0] * self.n_points
+        for point, start, stop in self.spans_with(range(128), n_paths):
+            spans.append(Span(point, reached[point], start))
+            reached[point] = stop
+        spans += [Span(point, start, n_paths) for point, start in enumerate(reached)]
+        return sorted(span for span in spans if span.start < span.stop)
 
-    def _write(self, span: Span, part: Solution) -> None:
+    def begin(self, n_paths: int) -> None:
+        for leftover in self.path.rglob("*.partial"):
+            if leftover.is_file():
+                leftover.unlink()
+        room = min(n_paths, max(self._room, FIRST_ROOM))
+        self.declare(room, n_paths=n_paths, complete=False, state=UNFINISHED)
+
+    def forget(self, statuses: Iterable[int]) -> None:
+        """Mark the paths that have these statuses as not run."""
+        for point, start, status in self._statuses():
+            if np.any(found := np.isin(status, list(statuses))):
+                self._status.write(point, start, np.where(found, NOT_RUN, status))
+
+    def write(self, span: Span, part: Solution) -> None:
+        if span.stop > self._room:
+            self.declare(min(self.attributes["n_paths"], 2 * span.stop))
         variables, _ = flatten(part)
-        point = tuple(map(int, np.unravel_index(span.point, self.batch.shape)))
         for name in sorted(self.arrays, key=lambda name: name == "status"):
-            array = self.arrays[name]
-            array[(*point, slice(span.start, span.stop))] = variables[name].values
-            block, within = array.chunks[len(point)], (0,) * (array.ndim - len(point) - 1)
-            for i in range(span.start // block, (span.stop - 1) // block + 1):
-                _flush(self.path / name / array.metadata.encode_chunk_key((*point, i, *within)))
+            self.arrays[name].write(span.point, span.start, variables[name].values)
+
+    def finish(self) -> None:
+        self.declare(self.attributes["n_paths"], complete=True, state="finished")
+
+    def declare(self, room: int | None = None, **attributes: Any) -> None:
+        """Readers go by the root's copy of the shapes, so they see the change all at once."""
+        room = self._room if room is None else room
+        for start in range(self._room, room, SLAB):
+            self._numbers.write(0, start, np.arange(start, min(start + SLAB, room)))
+        for name, rows in (self.arrays | {"path": self._numbers}).items():
+            rows.show(room)
+            self._members[name]["shape"] = rows.shape(room)
+        self.attributes.update(attributes)
+        write_json(self.path / "zarr.json", self._root)
+
+    @property
+    def _room(self) -> int:
+        return self._members["path"]["shape"][0]
+
+    def _statuses(self) -> Iterator[tuple[int, int, np.ndarray]]:
+        for point in range(self.n_points):
+            for start in self._status.blocks(point):
+                yield point, start, self._status.read(point, start, start + self._status.block)
 
 
-@contextlib.contextmanager
-def writing(path: Path, batch: Batch, description: dict[str, Any]) -> Iterator[Writer]:
-    """Create the store, or check that it holds this very run; then hold its lock."""
-    for module in ("zarr", "xarray", "filelock"):
-        require(module, extra="store")
-    variables, observed = flatten(blank_path(batch.problem))
-    layout = str([(name, v.dims, v.attrs.get("units")) for name, v in variables.items()])
-    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **description}
-    attributes |= {
-        "observed": observed,
-        "fingerprint": digest_of(
-            [layout, list(batch.axes), batch.key, [s[1:] for s in batch.stretches]]
-        ),
-    }
-    by_path = [name for name, variable in variables.items() if "path" in variable.dims]
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-        _create(path, batch, variables, attributes)
-    _same_run(path, attributes, batch.n_paths)
-    with _locked(path):
-        stored = _same_run(path, attributes, batch.n_paths)  # a rival may just have extended it
-        if not stored["complete"] or stored["n_paths"] < batch.n_paths:
-            _make_room(path, batch, by_path)
-        yield Writer(path, batch, by_path)
-
-
-def _same_run(path: Path, asked: dict[str, Any], n_paths: int) -> dict[str, Any]:
-    stored = read_attributes(path)
-    if stored["fingerprint"] != asked["fingerprint"]:
-        raise ValueError(
-            f"{path} holds a different run: {difference(stored, asked)}. It is left untouched. "
-            "Write somewhere else, or delete it first."
-        )
-    if stored["n_paths"] > n_paths:
-        raise ValueError(
-            f"{path} holds this run with {stored['n_paths']} paths, and a run cannot shrink to "
-            f"{n_paths}. Ask for at least as many, or read the first {n_paths} from it."
-        )
-    return stored
-
-
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The system releases the lock when its holder dies, so it never goes stale."""
-    filelock = require("filelock", extra="store")
-    try:
-        held = filelock.FileLock(path / LOCK).acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another process is writing {path}. Wait for it, or write somewhere else."
-        ) from None
-    with held:
-        yield
-
-
-def _create(
-    path: Path, batch: Batch, variables: dict[str, Variable], attributes: dict[str, Any]
+def create(
+    path: Path, batch: Batch, variables: dict[str, Variable], description: dict[str, Any]
 ) -> None:
     """An empty run appears at `path` whole or not at all."""
-    path = path.resolve()
+    zarr, path = require("zarr", extra="store"), path.resolve()
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    attributes = attributes | {"n_paths": 0, "complete": False, "state": UNFINISHED}
+    attributes = {"format": FORMAT, "format_version": FORMAT_VERSION, **description}
+    attributes |= {"n_paths": 0, "complete": False, "state": UNFINISHED}
     try:
-        group = require("zarr", extra="store").create_group(
-            draft, zarr_format=3, attributes=attributes
-        )
+        group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
         group.create_array("path", shape=0, chunks=(SLAB,), dtype="int64", dimension_names=["path"])
         axes = {name: Variable((name,), values, {}) for name, values in batch.axes.items()}
         for name, variable in (axes | variables).items():
             _add_array(group, name, variable, batch)
-        _consolidate(draft)
-        for file in draft.rglob("*"):
-            _flush(file)
+        # Zarr warns when metadata is consolidated, and xarray warns when it is not.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(draft)
+        for item in (*draft.rglob("*"), draft):
+            flush(item)
         draft.rename(path)
+        flush(path.parent)
     except OSError:
         if not (path / "zarr.json").exists():  # or else a rival came first, and the lock decides
             raise
@@ -183,58 +152,3 @@ def _absent(dtype: np.dtype) -> Any:
     if dtype.kind in "iu":
         return np.iinfo(dtype).min or np.iinfo(dtype).max
     return False if dtype.kind == "b" else np.nan
-
-
-def _make_room(path: Path, batch: Batch, by_path: list[str]) -> None:
-    """Readers go by the root's copy of the shapes, so they see the new size all at once."""
-    zarr = require("zarr", extra="store")
-    for leftover in path.rglob("*.partial"):
-        if leftover.is_file():
-            leftover.unlink()
-    _declare(path, n_paths=batch.n_paths, complete=False, state=UNFINISHED)
-    axis = len(batch.shape)
-    for name in by_path:
-        array = zarr.open_array(path / name, mode="r+")
-        array.resize((*batch.shape, batch.n_paths, *array.shape[axis + 1 :]))
-        _flush(path / name / "zarr.json")
-    numbers = zarr.open_array(path / "path", mode="r+")
-    numbers.resize(batch.n_paths)
-    for start in range(0, batch.n_paths, SLAB):
-        numbers[start : start + SLAB] = np.arange(start, min(start + SLAB, batch.n_paths))
-    for file in (path / "path").rglob("*"):
-        _flush(file)
-    _consolidate(path)
-
-
-def _declare(path: Path, **attributes: Any) -> None:
-    with _quietly():
-        require("zarr", extra="store").open_group(path, mode="r+").update_attributes(attributes)
-    _flush(path / "zarr.json")
-
-
-def _consolidate(path: Path) -> None:
-    with _quietly():
-        require("zarr", extra="store").consolidate_metadata(path)
-    _flush(path / "zarr.json")
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Zarr warns when metadata is consolidated, and xarray warns when it is not."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        yield
-
-
-def _flush(file: Path) -> None:
-    """Get a file and its name onto the disk, in case the whole machine goes down."""
-    if os.name != "posix":
-        return
-    for item in (file, file.parent):
-        # Zarr leaves out a block that holds nothing but the fill value.
-        with contextlib.suppress(FileNotFoundError):
-            descriptor = os.open(item, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
