@@ -15,6 +15,7 @@ from ._methods import (
     EventLocation,
     FrozenRate,
     Henon,
+    Stiff,
     Thinning,
     advance,
 )
@@ -46,6 +47,7 @@ __all__ = [
     "SimulationError",
     "Solution",
     "Status",
+    "Stiff",
     "StoppedBy",
     "Thinning",
     "advance",

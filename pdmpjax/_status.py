@@ -56,7 +56,7 @@ STOPS = {
     Outcome.UNTIL: StoppedBy.UNTIL,
 }
 
-_STIFF_ROUTE = "`method=DiffraxReference(solver=diffrax.Kvaerno5())`"
+_STIFF_ROUTE = "`method=pj.Stiff()`"
 
 
 class Failure(NamedTuple):

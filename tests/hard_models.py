@@ -299,7 +299,7 @@ MORE_FAILURES = {
         Sketch(lambda t, x, y: 1, lambda t, x, y: -1e9 * (x - jnp.cos(t)), start=(1, 0)),
         {"t1": 2},
         pj.Status.STEP_COLLAPSED,
-        "DiffraxReference",
+        r"pj.Stiff\(\)",
     ),
     "absorbed before the last event": Failure(
         birth_death(lambda n: 0, lambda n: n, 3), {"n_events": 4}, pj.Status.NEVER_ENDS, "pass `t1`"

@@ -32,10 +32,13 @@ _SMOOTH = {
 
 def error_bound(function: Callable[..., PyTree], inputs: PyTree, errors: PyTree) -> PyTree:
     """A bound for each leaf of `function(inputs)`: zero where it is not finite."""
-    bounds = annotate(function, _rule, (inputs,), jax.tree.leaves(errors))
-    finite = lambda bound: 0.0 if bound is None else jnp.where(bound < jnp.inf, bound, 0)
-    shapes = jax.eval_shape(function, inputs)
-    return jax.tree.map(lambda _, bound: finite(bound), shapes, bounds)
+    shapes, bounds = annotate(function, _rule, (inputs,), jax.tree.leaves(errors))
+    zero = lambda shape: jnp.zeros(shape.shape, jnp.finfo(shape.dtype).dtype)
+    finite = lambda shape, bound: (
+        zero(shape) if bound is None else jnp.where(bound < jnp.inf, bound, 0)
+    )
+    leaves, structure = jax.tree.flatten(shapes)
+    return structure.unflatten(list(map(finite, leaves, bounds)))
 
 
 def rounding_of(tree: PyTree) -> PyTree:

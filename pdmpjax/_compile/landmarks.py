@@ -30,30 +30,33 @@ class Landmarks(NamedTuple):
     counts: Float[Array, " counts"]  # or where one passes a whole number
 
 
+class Finder(NamedTuple):
+    read: Callable[[Array, PyTree], Landmarks]
+    finds_any: bool
+    timed: bool  # whether the function reads t
+
+
 class _Note(NamedTuple):
     closely: bool  # whether the value follows an input that is watched closely
     gaps: tuple[Array, ...] = ()  # of the comparisons that it comes straight from
 
 
-def landmarks_of(
-    function: Callable[..., PyTree], t: Array, x: PyTree, *, in_x: bool
-) -> tuple[Callable[[Array, PyTree], Landmarks], bool]:
-    """A function that gives the landmarks of `function(t, x)`, and whether that reads `t`.
+def landmarks_of(function: Callable[..., PyTree], t: Array, x: PyTree, *, in_x: bool) -> Finder:
+    """What gives the landmarks of `function(t, x)`.
 
     Without `in_x`, what follows x alone has landmarks only at a window of joined comparisons.
     """
-    reads_time = []
+    facts = []
 
     def read(t: Array, x: PyTree) -> Landmarks:
         gaps, counts = [], []
         rule = lambda *operation: _noted(gaps, counts, *operation)
         notes = [_Note(True), *(_Note(in_x) for _ in jax.tree.leaves(x))]
-        found = annotate(function, rule, (t, x), notes)
-        results = jax.tree.leaves(found, is_leaf=lambda node: isinstance(node, _Note))
-        reads_time.append(any(note.closely for note in results))
+        _, found = annotate(function, rule, (t, x), notes)
+        facts.extend([bool(gaps or counts), any(note and note.closely for note in found)])
         return Landmarks(_vector(gaps), _vector(counts))
 
-    return pruned(read, t, x), reads_time[0]
+    return Finder(pruned(read, t, x), *facts)
 
 
 def _noted(

@@ -15,11 +15,13 @@ CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
 Rule = Callable[[JaxprEqn, list, list, list], Sequence[Any]]
 
 
-def annotate(function: Callable[..., PyTree], rule: Rule, arguments: tuple, notes: list) -> PyTree:
-    """The notes of the result's leaves, given those of the arguments'. None is no note."""
+def annotate(
+    function: Callable[..., PyTree], rule: Rule, arguments: tuple, notes: list
+) -> tuple[PyTree, list]:
+    """The result's shapes and its leaves' notes, given those of the arguments. None is no note."""
     closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
     _, found = _walk(closed, rule, jax.tree.leaves(arguments), notes)
-    return jax.tree.unflatten(jax.tree.structure(result), found)
+    return result, found
 
 
 def pruned(function: Callable[..., PyTree], *arguments: PyTree) -> Callable[..., PyTree]:

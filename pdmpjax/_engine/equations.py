@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._compile.slips import trace_checked
+from .._compile.slips import trace_checked, warn_of_fixed_draws
 from .._compile.traced import Traced, shapes_of
 from .._model import PDMP, Scalar, defines
 from .._observed import Observed
@@ -51,6 +51,7 @@ class Equations(eqx.Module):
             if defines(model, name):
                 functions[name] = method(name, *arguments)
         leaves, structure = jax.tree.flatten(state)
+        warn_of_fixed_draws(f"`{type(model).__name__}.jump`", functions["jump"], len(leaves) + 2)
         return Equations(
             parameters, functions, (structure, tuple(leaves)), model.silent_boundaries()
         )

@@ -62,6 +62,9 @@ class Trial(NamedTuple):
     steps: Int[Array, ""] | int
     stalled: Flag = False  # whether a stage in the cumulative rate found no positive rate
     excess: PyTree = None  # the error in (x, integrals) that rounding does not account for
+    # From an implicit step: dz/dt at its two ends, and the share of rounding that it lets through.
+    slopes: tuple[Point, Point] | None = None
+    damping: PyTree = None
 
 
 class _Progress(NamedTuple):
@@ -78,7 +81,7 @@ def integrate(
     size = leg.length / leg.steps
 
     def slope(point: Point) -> Point:
-        return _per_unit_of_s(derivative(point), leg)
+        return per_unit_of_s(derivative(point), leg)
 
     def one_step(index: Int[Array, ""] | int, progress: _Progress) -> _Progress:
         point, first, error, stalled = progress
@@ -90,7 +93,7 @@ def integrate(
             point=step.end,
             slope=step.slopes[-1] if tableau.ends_on_last_stage else None,
             error=None if error is None else add(error, magnitude(step.error)),
-            stalled=leg.in_rate is not False and stalled | _stalls(step.slopes),
+            stalled=leg.in_rate is not False and stalled | stalls(step.slopes),
         )
 
     progress = _Progress(
@@ -103,12 +106,16 @@ def integrate(
         progress = one_step(0, progress)
     else:
         progress = jax.lax.fori_loop(0, leg.most_steps, without_repeats(one_step), progress)
-    end = _land(progress.point, start, leg)
+    return trial_of(progress.point, start, leg, progress.error, progress.stalled)
+
+
+def trial_of(end: Point, start: Point, leg: Leg, error: Point | None, stalled: Flag) -> Trial:
+    end = _land(end, start, leg)
     end = end._replace(t=computed_once(end.t))
-    return Trial(end, progress.error, fault_in(end, leg.in_rate), leg.steps, progress.stalled)
+    return Trial(end, error, fault_in(end, leg.in_rate), leg.steps, stalled)
 
 
-def _per_unit_of_s(derivative: Point, leg: Leg) -> Point:
+def per_unit_of_s(derivative: Point, leg: Leg) -> Point:
     if leg.in_rate is False:
         return derivative
     divisor = select(leg.in_rate, pick(derivative.hazard, leg.aim), 1.0)
@@ -127,7 +134,7 @@ def _land(end: Point, start: Point, leg: Leg) -> Point:
     return end._replace(t=t, hazard=select(leg.in_rate, start.hazard + leg.length, end.hazard))
 
 
-def _stalls(slopes: list[Point]) -> Flag:
+def stalls(slopes: list[Point]) -> Flag:
     """A slope's dt/ds is 1 / D. Unlike `minimum`, `where` passes over NaN, in one instruction."""
     lowest = highest = slopes[0].t
     for slope in slopes[1:]:

@@ -15,7 +15,7 @@ from .._status import Outcome
 from .problem import Problem
 from .scale import Scale
 from .search import Levels, Search
-from .trees import Code, Flag, first_outcome, select
+from .trees import Code, Flag, first_outcome
 
 # How a boundary came to fire. One that the path has not left since its last jump fires `AGAIN`.
 NOT_PENDING, BY_JUMP, BY_FLOW, AGAIN = range(4)
@@ -131,16 +131,27 @@ def after_forced_jump(
     served = jnp.arange(len(watch.pending)) == watch.next_boundary
     brief = jnp.minimum(1e-6, 10 / problem.max_steps) * elapsed
     stalled = elapsed - watch.last_forced <= jnp.maximum(brief, 4 * watch.search.tolerance)
-    stalled |= jnp.any(served & (watch.pending == AGAIN))
+    noise = _rounding(problem, state, scale)
+    # Bounces that are lost in rounding would sink through the boundary, a little each time.
+    sinking = jnp.any(served & (watch.pending == AGAIN) & (watch.value[: len(noise)] <= 4 * noise))
     watch = watch._replace(
-        limit=_hover(problem, watch, served, state, scale),
+        limit=_hover(problem, watch, served, state, noise),
         pending=jnp.where(served, NOT_PENDING, watch.pending),
         n_forced=watch.n_forced + 1,
         last_forced=elapsed,
-        streak=select(stalled, watch.streak + 1, 0),
+        streak=jnp.where(
+            sinking, watch.streak + _ENDLESS_STREAK // 16, stalled * (watch.streak + 1)
+        ),
     )
     endless = watch.streak > _ENDLESS_STREAK + len(watch.pending)
     return watch, first_outcome((endless, Outcome.ENDLESS_BOUNDARY))
+
+
+def _rounding(problem: Problem, state: tuple[Scalar, PyTree, PyTree], scale: Scale) -> Array:
+    t, x, y = state
+    sizes = jax.tree.map(lambda x, peak: jnp.maximum(jnp.abs(x), peak), x, scale.peak[0])
+    boundaries = lambda at: problem.model.boundaries(at[0], at[1], y)
+    return 8 * error_bound(boundaries, (t, x), rounding_of((t, sizes)))
 
 
 def _hover(
@@ -148,7 +159,7 @@ def _hover(
     watch: Watch,
     served: Array,
     state: tuple[Scalar, PyTree, PyTree],
-    scale: Scale,
+    noise: Array,
 ) -> Levels:
     """Keep a boundary armed where its jump leaves the path on it, as when a ball bounces.
 
@@ -157,8 +168,6 @@ def _hover(
     t, x, y = state
     boundaries = lambda at: problem.model.boundaries(at[0], at[1], y)
     value, slope = jax.jvp(boundaries, ((t, x),), ((jnp.ones_like(t), problem.model.flow(*state)),))
-    sizes = jax.tree.map(lambda x, peak: jnp.maximum(jnp.abs(x), peak), x, scale.peak[0])
-    noise = 8 * error_bound(boundaries, (t, x), rounding_of((t, sizes)))
     landed = watch.pending != BY_JUMP
     before, limit = watch.value[: len(value)], watch.limit[: len(value)]
     on_it = served & (value >= 0) & (value <= jnp.where(landed, before, 0) + noise)

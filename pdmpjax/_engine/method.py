@@ -35,30 +35,33 @@ class Odds(NamedTuple):
 class Method(eqx.Module):
     """A way to find the next jump. It has no loop of its own, and may keep a `memory`."""
 
-    solver: eqx.AbstractVar[Any]
-
     @property
     def tableau(self) -> Tableau:
-        return tableau_of(self.solver)
+        """That of an explicit method's `solver`."""
+        return tableau_of(self._setting("solver"))
+
+    @property
+    def order(self) -> int:
+        return self.tableau.order
 
     @property
     def controls_error(self) -> bool:
         """Whether it has an `rtol` and an `atol`, and not fixed steps."""
-        return getattr(self, "rtol", None) is not None
+        return self._setting("rtol") is not None
 
     @property
     def tolerance(self) -> Scalar | None:
         """The share of an entry's own scale that an error may reach, if that is the measure."""
         if self.controls_error:
-            return getattr(self, "rtol") if getattr(self, "atol") is None else None  # noqa: B009
-        return getattr(self, "error_limit", None)
+            return self._setting("rtol") if self._setting("atol") is None else None
+        return self._setting("error_limit")
 
     def prepared(self, clock: Clock, *, errors: bool) -> "Method":
         """This method with its defaults filled in, or an error if it cannot serve the run."""
         if errors and self.tableau.error_weights is None:
             raise ValueError(
                 f"`SaveAt(errors=True)` needs a solver with an error estimate, such as "
-                f"`diffrax.Dopri5()`. {type(self.solver).__name__} has none."
+                f"`diffrax.Dopri5()`. {type(self._setting('solver')).__name__} has none."
             )
         return self
 
@@ -89,3 +92,6 @@ class Method(eqx.Module):
 
     def acceptance_rate(self, n_jumps: Array, n_draws: Array) -> Scalar | None:
         return None
+
+    def _setting(self, name: str) -> Any:
+        return getattr(self, name, None)

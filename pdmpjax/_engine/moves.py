@@ -42,6 +42,8 @@ def try_leg(segment: Segment) -> Attempt:
     trial = method.take(segment, leg)
     if trial.error is not None and method.tolerance is not None:
         noise = segment.rounding(segment.state_at(trial.end), trial.end.t)
+        if trial.damping is not None:
+            noise = jax.tree.map(jnp.multiply, noise, trial.damping)
         excess = jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), trial.error.flowing, noise)
         trial = trial._replace(excess=excess)
     verdict = method.judge(segment, state.memory, leg, trial)
@@ -101,17 +103,13 @@ def _looked_over(segment: Segment, attempt: Attempt) -> Attempt:
     """The attempt with the levels at its end, and refused if its leg may hide something."""
     state, end, verdict = segment.state, attempt.trial.end, attempt.verdict
     assert state.reach is not None
-    slopes = (segment.slope, segment.derivative(end))
+    slopes = attempt.trial.slopes or (segment.slope, segment.derivative(end))
     ends = [
         Sight(*segment.state_at(p)[:2], s)
         for p, s in zip((segment.origin, end), slopes, strict=True)
     ]
-    landmarks, _ = landmarks_of(segment.driven, ends[0].t, ends[0].x, in_x=False)
-    surveys = (
-        [survey(landmarks, ends[0], ends[1], end.t)]
-        if any(map(len, landmarks(*ends[0][:2])))
-        else []
-    )
+    landmarks, has_any, _ = segment.landmarks
+    surveys = [survey(landmarks, ends[0], ends[1], end.t)] if has_any else []
     judged = verdict.accept & state.running
     if (watch := state.watch) is not None:
         found, value = _survey_levels(segment, watch, end, slopes)
@@ -137,7 +135,7 @@ def _survey_levels(
     first = Sight(within_span(state.t.high), state.x, slopes[0])
     last = Sight(within_span(t), _summed(state, end)[0].x, slopes[1])
     read = lambda t, x: levels.read(problem, t, x, state.y)
-    inner, _ = landmarks_of(read, first.t, first.x, in_x=True)
+    inner = landmarks_of(read, first.t, first.x, in_x=True).read
 
     def signals(t: Scalar, x: PyTree) -> Landmarks:
         gaps, counts = inner(t, x)

@@ -41,7 +41,7 @@ def tableau_of(solver: Any) -> Tableau:
         given = f"the class {solver.__name__}" if isinstance(solver, type) else repr(solver)
         raise TypeError(
             f"`solver` must be an explicit Runge-Kutta solver, such as `diffrax.Dopri5()`, not "
-            f"{given}. For an implicit one, use `DiffraxReference(solver=...)`."
+            f"{given}. For a stiff flow use `Stiff`, or `DiffraxReference(solver=...)`."
         )
     table: Any = solver.tableau
     floats = lambda row: tuple(np.asarray(row, float).tolist())
@@ -56,18 +56,18 @@ def step(slope: Callable[[Z], Z], start: Z, first: Z, size: Scalar, tableau: Tab
     """Step the autonomous equation dz/ds = slope(z). `first` is the slope at the start."""
     slopes, point = [first], start
     for weights in tableau.stages:
-        point = computed_once(add(start, _combine(size, weights, slopes)))
+        point = computed_once(add(start, combine(size, weights, slopes)))
         slopes.append(slope(point))
     if not tableau.ends_on_last_stage:
-        point = add(start, _combine(size, tableau.weights, slopes))
+        point = add(start, combine(size, tableau.weights, slopes))
     if tableau.error_weights is None:
         return Step(point, None, slopes)
-    return Step(point, _combine(size, tableau.error_weights, slopes), slopes)
+    return Step(point, combine(size, tableau.error_weights, slopes), slopes)
 
 
-def _combine(size: Scalar, weights: Sequence[float], slopes: Sequence[Z]) -> Z:
-    def combine(*leaves: Any) -> Any:
+def combine(size: Scalar | float, weights: Sequence[float], slopes: Sequence[Z]) -> Z:
+    def of_leaves(*leaves: Any) -> Any:
         terms = [weight * leaf for weight, leaf in zip(weights, leaves, strict=True) if weight]
         return size * functools.reduce(operator.add, terms)
 
-    return jax.tree.map(combine, *slopes)
+    return jax.tree.map(of_leaves, *slopes)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._compile.bounds import error_bound, rounding_of
+from .._compile.landmarks import Finder, landmarks_of
 from .._model import Scalar
 from . import calls
 from .clocks import Aim, Hazard, soonest
@@ -77,10 +78,12 @@ class Segment:
         """dz/dt now."""
         return self.derivative(self.origin)
 
-    def driven(self, t: Scalar, x: PyTree) -> PyTree:
-        """All that a step integrates."""
-        state = (t, x, self.state.y)
-        return self.derivative_at(state, self.model.rates(*state))[1:]
+    @functools.cached_property
+    def landmarks(self) -> Finder:
+        """Those of all that a step integrates."""
+        t, x, y = self.state_at(self.origin)
+        driven = lambda t, x: self.derivative_at((t, x, y), self.model.rates(t, x, y))[1:]
+        return landmarks_of(driven, t, x, in_x=False)
 
     def rounding(self, state: tuple[Scalar, PyTree, PyTree], dt: Scalar) -> PyTree:
         """The error in (x, integrals) that no shorter step mends, where large terms cancel."""

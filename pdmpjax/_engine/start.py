@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._compile.landmarks import landmarks_of
 from .._parameters import float_dtype
 from .._status import Outcome
 from . import levels
@@ -66,9 +65,8 @@ def start(problem: Problem, key: PRNGKeyArray) -> State:
 
 def _with_scales(segment: Segment) -> State:
     problem, schedule, state = segment.problem, segment.schedule, segment.state
-    t, x, _ = segment.state_at(segment.origin)
-    landmarks, timed = landmarks_of(segment.driven, t, x, in_x=False)
-    looks_out = state.watch is not None or any(map(len, landmarks(t, x)))
+    _, has_landmarks, timed = segment.landmarks
+    looks_out = state.watch is not None or has_landmarks
     span: Any = jnp.inf if schedule.t1 is None else schedule.t1.since(schedule.t0)
     method, rate = problem.method, jnp.sum(segment.slope.hazard)
     fixed = method.tolerance is not None and not method.controls_error

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._checks import check_finite, check_number, check_positive, static_count
 from .._compile.loops import retried, stacked
 from .._engine.clocks import Clock, NextReaction
-from .._methods import Adaptive
+from .._methods import Adaptive, Stiff
 from .._run.chunk import Chunk
 from .._run.failures import Failures
 from .._run.moments import Moments
@@ -236,7 +236,7 @@ def _coupled(task: Task, clock: Clock | None) -> Task:
     problem = task.problem
     if clock is None:
         # A fixed step that suits the total rate may be too coarse for one event's own.
-        clock = NextReaction() if isinstance(problem.method, Adaptive) else problem.clock
+        clock = NextReaction() if isinstance(problem.method, Adaptive | Stiff) else problem.clock
     problem.method.prepared(clock, errors=False)
     return dataclasses.replace(task, problem=dataclasses.replace(problem, clock=clock))
 

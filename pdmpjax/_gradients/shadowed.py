@@ -16,7 +16,7 @@ from .._compile.internal import whole_batch
 from .._engine.leg import Point
 from .._engine.moves import Attempt
 from .._engine.segment import Segment
-from .._methods import Adaptive, FrozenRate
+from .._methods import Adaptive, FrozenRate, Stiff
 from .._parameters import traced
 from .._run.chunk import Chunk
 from .._run.failures import Failures
@@ -44,6 +44,11 @@ class Shadowed(Estimator):
     def shadow(self, live: Segment, fixed: Segment, attempt: Attempt) -> tuple[Point, Ledger]: ...
 
     def refuse_if_unfit(self, task: Task, choice: Choice) -> None:
+        if isinstance(task.problem.method, Stiff):
+            raise ValueError(
+                f"`{type(self).__name__}` retraces each step explicitly, so it cannot run under "
+                "`Stiff`. Use the default estimator."
+            )
         if isinstance(task.problem.method, FrozenRate):
             raise ValueError(
                 f"`{type(self).__name__}` differentiates the exact process, which `FrozenRate` "

@@ -6,6 +6,7 @@ from .event_location import EventLocation
 from .held_rate import FrozenRate, Thinning
 from .henon import Henon
 from .reference import DiffraxReference
+from .stiff import Stiff
 
 __all__ = [
     "Adaptive",
@@ -14,6 +15,7 @@ __all__ = [
     "EventLocation",
     "FrozenRate",
     "Henon",
+    "Stiff",
     "Thinning",
     "advance",
 ]

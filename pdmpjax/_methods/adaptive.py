@@ -16,35 +16,18 @@ from . import control
 from .control import Tolerance
 
 
-class Adaptive(Method):
-    """Steps to a tolerance: in time, and in the cumulative rate once the jump is within a step.
-
-    It lands exactly on each jump, and crosses stretches where every rate is zero.
-
-    Attributes:
-        rtol: The relative tolerance of a step: 1e-8 by default in float64, 1e-5 in float32.
-        atol: The absolute tolerance in `x`: a number, or a pytree like `x` with one for each part.
-            By default each entry is held to `rtol` of its own scale, in whatever units.
-        max_dt: The longest step in time. By default a hundredth of `t1 - t0`; without `t1`, 1/32
-            of the time elapsed, or of the model's own scale of time at first.
-        solver: Any explicit Runge-Kutta solver of diffrax that has an error estimate.
-    """
+class Controlled(Method):
+    """The plan and the verdict that `Adaptive` and `Stiff` share."""
 
     _: dataclasses.KW_ONLY
     rtol: float | None = None
     atol: Tolerance = None
     max_dt: float | None = None
-    solver: Any = eqx.field(default=diffrax.Dopri5(), static=True)
 
     def __check_init__(self) -> None:
         control.check_settings(rtol=self.rtol, atol=self.atol, max_dt=self.max_dt)
-        if self.tableau.error_weights is None:
-            raise ValueError(
-                f"`Adaptive` needs a solver with an error estimate, such as `diffrax.Dopri5()`. "
-                f"{type(self.solver).__name__} has none."
-            )
 
-    def prepared(self, clock: Clock, *, errors: bool) -> "Adaptive":
+    def prepared(self, clock: Clock, *, errors: bool) -> Method:
         return dataclasses.replace(self, **control.tolerances(self.rtol, self.atol))
 
     def first_memory(self, segment: Segment) -> Scalar:
@@ -75,3 +58,28 @@ class Adaptive(Method):
 
     def _step(self, segment: Segment, memory: Scalar) -> Scalar:
         return jnp.minimum(memory, control.longest_step(segment, self.max_dt))
+
+
+class Adaptive(Controlled):
+    """Steps to a tolerance: in time, and in the cumulative rate once the jump is within a step.
+
+    It lands exactly on each jump, and crosses stretches where every rate is zero.
+
+    Attributes:
+        rtol: The relative tolerance of a step: 1e-8 by default in float64, 1e-5 in float32.
+        atol: The absolute tolerance in `x`: a number, or a pytree like `x` with one for each part.
+            By default each entry is held to `rtol` of its own scale, in whatever units.
+        max_dt: The longest step in time. By default a hundredth of `t1 - t0`; without `t1`, 1/32
+            of the time elapsed, or of the model's own scale of time at first.
+        solver: Any explicit Runge-Kutta solver of diffrax that has an error estimate.
+    """
+
+    _: dataclasses.KW_ONLY
+    solver: Any = eqx.field(default=diffrax.Dopri5(), static=True)
+
+    def __check_init__(self) -> None:
+        if self.tableau.error_weights is None:
+            raise ValueError(
+                f"`Adaptive` needs a solver with an error estimate, such as `diffrax.Dopri5()`. "
+                f"{type(self.solver).__name__} has none."
+            )

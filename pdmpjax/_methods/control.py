@@ -26,7 +26,7 @@ ERROR_LIMIT = 0.01
 _SAFETY = 0.9
 _MOST_GROWTH, _MOST_SHRINKAGE = 5.0, 0.1
 # An entry keeps the whole of `rtol` down to this share of its peak, and a few digits below it.
-_DEPTH, _FEW_DIGITS = 2.0**-40, 1e-4
+_DEPTH, _FEW_DIGITS = 2.0**-40, 1e-5
 
 
 class Review(NamedTuple):
@@ -91,7 +91,7 @@ def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, metho
     accept = sound & (ratio <= 1)
     # Grow slowly through a dead stretch, so that the step stays shorter than the stretch.
     growth = jnp.where(jnp.any(trial.end.hazard > 0), _MOST_GROWTH, 2.0)
-    factor = _SAFETY / _root(jnp.maximum(ratio, 1e-20), method.tableau.order)
+    factor = _SAFETY / _root(jnp.maximum(ratio, 1e-20), method.order)
     factor = jnp.where(sound, jnp.clip(factor, _MOST_SHRINKAGE, growth), _MOST_SHRINKAGE)
     # A step that was cut short by a jump or a stop says nothing against a longer one.
     step = jnp.where(factor >= 1, jnp.maximum(step, tried * factor), tried * factor)

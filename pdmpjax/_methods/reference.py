@@ -23,6 +23,7 @@ from . import control
 from .control import Tolerance
 
 _STEPS_IN_A_LEG = 512
+_YOUNG_UNIT = 2.0**-60  # of an entry that has no scale yet
 
 
 class Memory(NamedTuple):
@@ -95,7 +96,7 @@ class DiffraxReference(Method):
         # diffrax's root finders have absolute tolerances, so it works in units of the peaks.
         peak = segment.state.scale.peak
         units = jax.tree.map(
-            lambda peak: jnp.where(peak > 0, peak, 1),
+            lambda peak: jnp.where(peak > 0, peak, _YOUNG_UNIT),
             (peak[0], jnp.ones_like(segment.budget), peak[1]),
         )
         solution = self._solve(segment, leg.length, units)

@@ -66,7 +66,7 @@ def staged_plan(
 
 def _power_of_two(n_paths: int) -> int:
     """So that another `n_paths` seldom means another compilation."""
-    return max(NARROWEST, 1 << (n_paths - 1).bit_length())
+    return 1 if n_paths == 1 else max(NARROWEST, 1 << (n_paths - 1).bit_length())
 
 
 def _limits(path_bytes: int) -> tuple[int, int]:

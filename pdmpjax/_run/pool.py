@@ -81,8 +81,9 @@ def drain(
         busy = lambda state: jax.lax.psum(state.running.astype(jnp.int32), _LANE) > fewest
         left = None if n_passes is None else n_passes - done
         advance = lambda problem, state: run(problem, state, left, busy if pool.queue else None)
-        varied = order.varied if pool.queue is None else _rows(order.varied, pool.queue.held)
-        used, lanes = _each(advance, problem, varied, pool.lanes, out_axes=(None, 0))
+        used, lanes = _each(
+            advance, problem, _in_lanes(order, pool), pool.lanes, out_axes=(None, 0)
+        )
         return done + used, pool._replace(lanes=lanes)
 
     if pool.queue is None:
@@ -104,6 +105,18 @@ def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
     queue = pool.queue
     paths = pool.lanes if queue is None else _written(queue.paths, queue.held, pool.lanes)
     return _each(finish, problem, order.varied, paths)
+
+
+def of_each_lane(
+    function: Callable[[Problem, State], Any], problem: Problem, order: Order | None, pool: Pool
+) -> Any:
+    if order is None:
+        return function(problem, pool.lanes)
+    return _each(function, problem, _in_lanes(order, pool), pool.lanes)
+
+
+def _in_lanes(order: Order, pool: Pool) -> dict[str, Array]:
+    return order.varied if pool.queue is None else _rows(order.varied, pool.queue.held)
 
 
 def _refilled(pool: Pool, n_paths: Int[Array, ""]) -> Pool:

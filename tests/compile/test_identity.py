@@ -69,7 +69,7 @@ def test_an_override_that_an_init_would_ignore_is_refused():
         def __init__(self):
             self.speed = 2.0
 
-    with pytest.raises(TypeError, match="`Fast.speed` would be ignored"):
+    with pytest.raises(TypeError, match=r"`Fast.speed` would be ignored"):
 
         class Fast(Own):
             speed = 5.0

@@ -97,6 +97,7 @@ METHODS = {
     "Thinning": lambda case: {"method": pj.Thinning(bound=case.bound)},
     "FirstReaction": lambda case: {"clock": pj.FirstReaction()},
     "NextReaction": lambda case: {"clock": pj.NextReaction()},
+    "Stiff": lambda case: {"method": pj.Stiff()},
     "DiffraxReference": lambda case: {"method": pj.DiffraxReference()},
 }
 

@@ -76,6 +76,11 @@ def test_a_ball_never_falls_through_the_floor(floor, float32):
     assert abs(path.x[0] - floor) < 1e-2 and abs(path.t - 9 * fall) < 0.1
 
 
+def test_a_level_that_steps_up_from_zero_may_fire_without_end():
+    model = Sketch(walls=lambda t, x, n: jnp.floor(t) - n)
+    assert pj.simulate(model, key=KEY, t1=50.5).y == 50
+
+
 def test_a_billiard_ball_stays_on_a_round_table(float32):
     def reflect(t, x, y, *_):
         normal = x[0] / jnp.linalg.norm(x[0])

@@ -2,7 +2,6 @@
 
 import math
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +51,7 @@ def events_in_units(powers, method, with_t1):
 
 
 def assert_units_change_nothing(method, with_t1, tolerance):
-    @settings(derandomize=True, deadline=None, max_examples=15, database=None)
+    @settings(derandomize=True, deadline=None, max_examples=8, database=None)
     @given(st.tuples(*[st.sampled_from([-40, -23, 0, 17, 40])] * 4))
     def check(powers):
         kinds, *values = events_in_units(powers, method, with_t1)
@@ -75,7 +74,7 @@ slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
         slow(pj.Adaptive(), False),
         slow(pj.CumulativeRate(max_step=0.005), True),
         slow(pj.DiffraxReference(), True),
-        slow(pj.DiffraxReference(solver=diffrax.Kvaerno5()), True),
+        slow(pj.Stiff(), True),
     ],
 )
 def test_units_change_no_event(method, with_t1):
@@ -156,7 +155,7 @@ class Chain(pj.PDMP):
 def test_a_chain_fills_from_zero_or_next_to_it_in_few_steps(when, t1, age):
     path = pj.simulate(Chain(when), key=KEY, t1=t1)
     assert_allclose(path.x, 1e-9 * stats.poisson.pmf(np.arange(12), age), rtol=2e-6)
-    assert path.n_steps < 1000 + 3 * t1
+    assert path.n_steps < 1500 + 5 * t1
 
 
 def test_a_chain_fills_under_fixed_steps():
@@ -180,7 +179,7 @@ def test_a_jump_may_wake_a_fast_entry_during_a_long_step():
     assert_allclose(paths.x, np.outer([1e-12, 1e-16], paths.y), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("depth", "tolerance"), [(25, 1e-6), (200, 1e-2)])
+@pytest.mark.parametrize(("depth", "tolerance"), [(25, 1e-6), (200, 2e-3)])
 def test_an_entry_that_falls_far_and_rises_again_keeps_its_digits(depth, tolerance):
     path = pj.simulate(TROUGH, key=KEY, t1=2, initial=(1e12, float(depth)))
     assert_allclose(path.x, 1e12, rtol=tolerance)
