@@ -56,6 +56,14 @@ def test_a_cell_with_two_pools_and_every_kind_of_current_and_input_follows_jneur
         np.testing.assert_allclose(found[name], values, rtol=3e-4, err_msg=name)
 
 
+def test_a_parameter_that_two_states_share_is_one_parameter():
+    cell = pj.io.read_neuroml(FIXTURES / "two_pools.net.nml", counts={"all": None})
+    cell = pj.with_parameters(cell, on=5.0, **{"second.conductance": 0.0})
+    slopes = cell.flow(0.0, *cell.initial(KEY))["pools"]
+    assert slopes["calcium2_held"] == pytest.approx(5e-4)
+    assert slopes["calcium2"] == pytest.approx(-5e-4)
+
+
 def test_calcium_holds_the_pool_of_a_nernst_current_fixed():
     cell = pj.io.read_neuroml(FIXTURES / "nernst.net.nml", temperature=6.3, calcium=0.01)
     assert not cell.pools

@@ -47,7 +47,7 @@ _BOUNDS = {"lt": "lowest", "leq": "lowest", "gt": "highest", "geq": "highest"}
 
 
 class Interior(NamedTuple):
-    """The concentrations that flow, and those that stay as they start."""
+    """The concentrations that flow, and the constants: parameters, and states with no slope."""
 
     pools: dict[str, Pool]
     fixed: dict[str, float]
@@ -186,7 +186,8 @@ def _add(interior: Interior, ion: str, model: _Model, given: dict[str, float]) -
             interior.fixed[labels[name]] = values[name] / unit
             continue
         _check_names(state.slope, [*meanings, *model.quantities])
-        own, constants = meanings_of(state.slope, model.quantities, "model")
+        own, constants = meanings_of(state.slope, model.quantities, ion)
+        interior.fixed.update(constants)  # the membrane holds them, as several states may share one
         slope = call("times", substitute(state.slope, meanings | own), in_si("time") / unit)
         fixed = {key: values[key] for key in values if key != "v"}
         bounds = {side: _number(level, fixed) / unit for side, level in state.bounds.items()}
@@ -196,7 +197,6 @@ def _add(interior: Interior, ion: str, model: _Model, given: dict[str, float]) -
         interior.pools[labels[name]] = Pool(
             initial=start if highest is None else min(start, highest),
             flow=kinetics({"slope of the pool": slope}, "slope of the pool"),
-            constants=constants,
             lowest=lowest,
             highest=highest,
             unit="mM" if state.dimension == "concentration" else "",

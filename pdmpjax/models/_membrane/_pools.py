@@ -12,7 +12,6 @@ from ..._parameters import as_real
 from ._rate_functions import (
     Constants,
     OfVoltage,
-    check_constants,
     exp_linear,
     require_constant,
     value_at,
@@ -38,7 +37,6 @@ class Pool(eqx.Module):
         initial: The concentration at the start. By default `resting`.
         flow: dc/dt, as a function of V. It may name as arguments any constant, any pool, and
             `inward_NAME` for the inward current of the pool NAME.
-        constants: Numbers by name, for `flow` alone.
         lowest: A level below which it does not fall, or `None`.
         highest: A level above which it does not rise, or `None`.
         unit: Its label in results.
@@ -50,7 +48,6 @@ class Pool(eqx.Module):
     gain: float | None = None
     initial: float | None = None
     flow: OfVoltage | None = None
-    constants: dict[str, float] = eqx.field(default_factory=dict)
     lowest: float | None = 0.0
     highest: float | None = None
     unit: str = eqx.field(static=True, default="mM")
@@ -70,7 +67,6 @@ class Pool(eqx.Module):
             check_positive("time_constant", self.time_constant)
         if self.flow is not None and not callable(self.flow):
             raise TypeError(f"`flow` must be a function of V, not {self.flow!r}.")
-        check_constants(self.constants)
         start = getattr(self, self._start())
         levels = [level for level in (self.lowest, start, self.highest) if level is not None]
         if not any(map(is_traced, levels)) and levels != sorted(levels):
@@ -97,7 +93,7 @@ class Pool(eqx.Module):
             decay = (as_real(self.resting) - level) / as_real(self.time_constant)
             slope = as_real(self.gain) * around[f"inward_{name}"] + decay
         else:
-            slope = value_at(self.flow, voltage, {**around, **self.constants})
+            slope = value_at(self.flow, voltage, around)
         if self.lowest is not None:
             slope = jnp.where((level <= self.lowest) & (slope < 0), 0, slope)
         if self.highest is not None:

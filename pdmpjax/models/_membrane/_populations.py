@@ -68,12 +68,10 @@ class Population(abc.ABC):
         return as_real(self.channel.conductance) * self.conducting(voltage, state)
 
     def current(self, voltage: Scalar, state: Any) -> Scalar:
-        channel = self.channel
+        channel, conductance = self.channel, self.conductance(voltage, state)
         if channel.drive is None or channel.ion is None:
-            force = voltage - as_real(channel.reversal)
-        else:
-            force = channel.drive._at(voltage, channel.ion, self.constants)
-        return self.conductance(voltage, state) * force
+            return conductance * (voltage - as_real(channel.reversal))
+        return conductance * channel.drive._at(voltage, channel.ion, self.constants)
 
     def gate_rates(self, voltage: Scalar) -> dict[str, list[Scalar]]:
         gates = self.channel.gates

@@ -98,5 +98,5 @@ def require_constant(name: str, constants: Constants) -> None:
     if name not in constants:
         raise ValueError(
             f"A rate, a current or a pool depends on `{name}`, which has no value: "
-            f'give its owner or the membrane `constants={{"{name}": ...}}`.'
+            f'give the membrane, or a lone channel, `constants={{"{name}": ...}}`.'
         )
