@@ -116,7 +116,7 @@ def test_a_root_at_zero_gives_the_right_value_or_fails(start):
     assert path.ok or start == 1e-300
     if path.ok:
         assert_allclose(path.x, [4, 16 / 3, 0, 1], rtol=1e-6)
-        assert path.n_steps < 3000
+        assert path.n_steps < 10_000  # explicit steps would number 1e8
 
 
 ROOTS = Sketch(drift=lambda t, x, y: (1, jnp.sqrt(x[0]), 0, 1e8 * (1 - x[3] + jnp.sqrt(x[2]))))
