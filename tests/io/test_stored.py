@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax._run.batch import Span
-from pdmpjax.io._stored import _disk, _provenance, _writing
+from pdmpjax.io._stored import _disk, _identity, _provenance, _writing
 from pdmpjax.io._stored._grouping import grouped
 from tests.batch_support import GENE, RUN, TIMES, Compilations, chance_active, contents, gene_paths
 from tests.support import ROOT, assert_mean
@@ -265,6 +265,11 @@ def test_a_run_extends_on_other_software_which_it_records(copy, monkeypatch):
     run = pj.io.store_run(copy, GENE, n_paths=50, **RUN)
     assert [writer["platform"] for writer in run.attrs["writers"]] == ["cpu", "gpu"]
     xarray.testing.assert_equal(run, gene_paths(1500)[:50].to_xarray())
+
+
+def test_a_number_recorded_in_float32_is_the_one_that_was_typed(float32):
+    assert _identity._equal([float(np.float32(1e-5)), 2.0], [1e-5, 2])
+    assert not _identity._equal(1e9 + 1, 1e9 + 2)
 
 
 @pytest.fixture

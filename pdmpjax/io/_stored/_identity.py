@@ -6,7 +6,6 @@ numbers, and some stored paths that are run again.
 """
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -27,7 +26,7 @@ from ._writing import Store
 
 # In the order in which a difference is most likely to be the cause.
 COMPARED = (
-    *("model", "mean_field", "precision", "seed", "key", "sweep", "sweep_order", "parameters"),
+    *("mean_field", "precision", "seed", "key", "sweep", "sweep_order", "parameters"),
     *("method", "options", "random_streams"),
 )
 SAMPLE_PATHS, SAMPLE_POINTS = 16, 3
@@ -50,10 +49,11 @@ def check_same_run(
     if any(writer["fingerprint"] == this["fingerprint"] for writer in writers):
         return
     comparable = any(writer.get("build") == this["build"] for writer in writers)
-    for found in itertools.chain(_changed_numbers(stored, asked), _misfits(store, variables)):
-        _refuse(store, found)
-    if comparable:
-        _refuse(store, "the model's code, or that of a function among the options, has changed")
+    found = [*_changed_numbers(stored, asked), *_misfits(store, variables)]
+    if found or comparable:
+        # The name alone proves nothing: another version may read a file into another class.
+        renamed = _differences("model", stored["model"], asked["model"])
+        _refuse(store, [*renamed, *found, "the code of the model or of an option has changed"][0])
     alike = [it for spans in _sample(store, batch) for it in _check(store, batch, spans, resources)]
     versions = writers[-1]["versions"]
     evidence = f" Of {len(alike)} stored paths that were run again, {sum(alike)} came out the same."
@@ -75,7 +75,7 @@ def _refuse(store: Store, difference: str) -> NoReturn:
 
 def _changed_numbers(stored: dict[str, Any], asked: dict[str, Any]) -> Iterator[str]:
     method, from_0_1 = stored["method"], "build" not in writers_of(stored)[0]
-    if from_0_1 and method.get("atol") == default_tolerance():  # it recorded its default so
+    if from_0_1 and _equal(method.get("atol"), default_tolerance()):  # it recorded its default so
         method = method | {"atol": asked["method"].get("atol") and method["atol"]}
     options = stored["options"] | {"max_steps": asked["options"]["max_steps"]}
     stored = {"random_streams": 1} | stored | {"method": method, "options": options}
@@ -90,8 +90,18 @@ def _differences(name: str, stored: Any, asked: Any) -> Iterator[str]:
         for part in stored | asked:
             if name == "sweep" or (part in stored and part in asked):
                 yield from _differences(f"{name}.{part}", stored.get(part), asked.get(part))
-    elif stored != asked:
+    elif not _equal(stored, asked):
         yield f"`{name}` is {stored} there and {asked} here"
+
+
+def _equal(stored: Any, asked: Any) -> bool:
+    """A number may have been recorded before or after it was rounded to the working precision."""
+    if isinstance(stored, list) and isinstance(asked, list):
+        return len(stored) == len(asked) and all(map(_equal, stored, asked))
+    if isinstance(stored, float) and isinstance(asked, float):
+        rounded = lambda number: float(float_dtype().type(number))
+        return stored in (asked, rounded(asked)) or asked == rounded(stored)
+    return stored == asked
 
 
 def _misfits(store: Store, variables: dict[str, Variable]) -> Iterator[str]:
