@@ -18,6 +18,7 @@ from .._engine.draws import key_shape
 from .._engine.problem import Problem
 from .._solution import Solution
 from . import machine, pool
+from .progress import QUIET_SECONDS, warn_if_out_of_reach
 
 Tree = TypeVar("Tree")
 OnSlice = Callable[[float], None]
@@ -90,7 +91,7 @@ def solve(
     with jax.debug_nans(False), jax.debug_infs(False):
         problem, order = jax.device_put((problem, order), device)
         paths = call_on(device, pool.fill, problem, key, order, n_lanes)
-        n_passes, unfinished = _FEWEST_PASSES, True
+        n_passes, unfinished, judged_at = _FEWEST_PASSES, True, None
         while unfinished:
             began = time.perf_counter()
             arguments = (problem, order, paths, np.int32(n_passes))
@@ -98,6 +99,9 @@ def solve(
             unfinished = bool(progress.unfinished)
             growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 16)
             n_passes = int(np.clip(n_passes * growth, _FEWEST_PASSES, 2**30))
+            judged_at = judged_at or time.perf_counter() + QUIET_SECONDS  # once it has compiled
+            if began > judged_at and warn_if_out_of_reach(problem, progress):
+                judged_at = math.inf
             if on_slice is not None:
                 on_slice(float(progress.done))
         return call_on(device, pool.collect, problem, order, paths)

@@ -55,7 +55,8 @@ class Resources:
         chunk_size: How many paths are vectorised together. By default it is chosen from the
             device and the size of what is saved, and a lane takes a new path when its own ends.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run the chunks on.
-        progress: Show a progress bar. By default, on long runs in a terminal or a notebook.
+        progress: Show a progress bar. By default a long run shows one in a terminal or a notebook,
+            and writes a line now and then to a log.
     """
 
     chunk_size: int | None = None

@@ -50,6 +50,7 @@ class Pool(NamedTuple):
 class Progress(NamedTuple):
     unfinished: Bool[Array, ""]
     done: Float[Array, ""]  # in paths' worth of work
+    running: Float[Array, "3"]  # the steps, events and shares done of the running paths, summed
 
 
 def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int) -> Pool:
@@ -70,7 +71,8 @@ def drain(
     """Carry on until every path has ended, or for about `n_passes` passes."""
     if order is None:
         _, state = run(problem, pool.lanes, n_passes)
-        return Pool(state), Progress(state.running, _share_done(problem, state))
+        share = _share_done(problem, state)
+        return Pool(state), Progress(state.running, share, _pace(state, share))
     n_paths = jnp.sum(order.wanted, dtype=jnp.int32)
     n_waiting = lambda pool: jnp.maximum(n_paths - pool.queue.n_loaded, 0) if pool.queue else 0
     unfinished = lambda pool: jnp.any(pool.lanes.running) | (n_waiting(pool) > 0)
@@ -93,8 +95,10 @@ def drain(
             lambda now: some_passes(now[0], _refilled(now[1], n_paths)),
             (jnp.int32(0), pool),
         )
-    left = jnp.sum(1 - jax.vmap(functools.partial(_share_done, problem))(pool.lanes))
-    return pool, Progress(unfinished(pool), n_paths - n_waiting(pool) - left)
+    shares = jax.vmap(functools.partial(_share_done, problem))(pool.lanes)
+    pace = _pace(pool.lanes, shares)
+    n_ended = n_paths - n_waiting(pool) - jnp.sum(pool.lanes.running)
+    return pool, Progress(unfinished(pool), n_ended + pace[2], pace)
 
 
 def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
@@ -144,6 +148,11 @@ def _written(tree: PyTree, index: Array, rows: PyTree) -> PyTree:
     """A row whose index is out of range is dropped."""
     put = lambda leaf, new: leaf.at[index].set(new, mode="drop", wrap_negative_indices=False)
     return jax.tree.map(put, tree, rows)
+
+
+def _pace(state: State, share: Array) -> Float[Array, "3"]:
+    parts = (part.astype(share.dtype) for part in (state.n_steps, state.n_events, share))
+    return jnp.stack([jnp.sum(jnp.where(state.running, part, 0)) for part in parts])
 
 
 def _share_done(problem: Problem, state: State) -> Float[Array, ""]:

@@ -1,28 +1,93 @@
-"""The progress bar, which is drawn on the host and never from compiled code."""
+"""What a long run says while it lasts. It is said from the host, never from compiled code."""
 
+import contextlib
+import datetime
 import importlib.util
+import math
 import sys
-from typing import Any
+import time
+import warnings
+from collections.abc import Callable, Iterator
 
 import tqdm
 
-QUIET_SECONDS = 3.0  # a shorter run shows no bar unless asked to
+from .._checks import LARGEST_COUNT
+from .._engine.problem import Problem
+from .pool import Progress
+
+QUIET_SECONDS = 3.0  # a shorter run shows no bar unless asked to, and its pace is not judged
+FIRST_LINE_SECONDS, MOST_SECONDS_BETWEEN_LINES = 10.0, 300.0
+_MARGIN = 1.5  # the pace may yet change
 
 
-def progress_bar(n_paths: int, progress: bool | None) -> Any:
-    """By default a bar shows on long runs, where someone is watching."""
+@contextlib.contextmanager
+def showing_progress(n_paths: int, progress: bool | None) -> Iterator[Callable[[float], object]]:
+    """Yields what to tell how many paths' worth is done. A log gets lines in place of a bar."""
     in_notebook = "ipykernel" in sys.modules
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    has_widgets = shown and in_notebook and importlib.util.find_spec("ipywidgets") is not None
-    bar = importlib.import_module("tqdm.auto").tqdm if has_widgets else tqdm.tqdm
-    return bar(
-        total=n_paths,
-        unit=" paths",
-        unit_scale=n_paths >= 1000,
-        disable=not shown,
-        delay=0 if progress else QUIET_SECONDS,
-        leave=bool(progress),
-        miniters=0,  # keep the clock ticking through a compilation
-        smoothing=0.05,
+    if progress is False or sys.stderr is None:
+        yield lambda done: None
+    elif progress or watched:
+        has_widgets = in_notebook and importlib.util.find_spec("ipywidgets") is not None
+        make = importlib.import_module("tqdm.auto").tqdm if has_widgets else tqdm.tqdm
+        with make(
+            total=n_paths,
+            bar_format="{l_bar}{bar}| {n:,.0f}/{total:,} paths [{elapsed}<{remaining}]",
+            delay=0 if progress else QUIET_SECONDS,
+            leave=bool(progress),
+            miniters=0,  # keep the clock ticking through a compilation
+            smoothing=0.05,
+        ) as bar:
+            yield lambda done: bar.update(min(done, n_paths) - bar.n)
+    else:
+        yield _Lines(n_paths)
+
+
+class _Lines:
+    def __init__(self, n_paths: int) -> None:
+        self.n_paths, self.started, self.due = n_paths, time.monotonic(), FIRST_LINE_SECONDS
+        self.compiled_at = 0.0
+
+    def __call__(self, done: float) -> None:
+        elapsed = time.monotonic() - self.started
+        self.compiled_at = self.compiled_at if done > 0 else elapsed
+        if elapsed < self.due or done >= self.n_paths:
+            return
+        self.due = elapsed + min(elapsed, MOST_SECONDS_BETWEEN_LINES)
+        paths = f"{self.n_paths:,} path{'s' * (self.n_paths > 1)}"
+        line = f"pdmpjax: {100 * done / self.n_paths:.3g}% of {paths} after {_clock(elapsed)}"
+        if done > 0:
+            line += (
+                f", about {_clock((elapsed - self.compiled_at) * (self.n_paths / done - 1))} left"
+            )
+        print(line, file=sys.stderr, flush=True)
+
+
+def warn_if_out_of_reach(problem: Problem, progress: Progress) -> bool:
+    """Whether the running paths will, at their pace so far, run out of steps before their end."""
+    if problem.until is not None or (problem.t1 is None and problem.n_events is None):
+        return False
+    steps, events, share = map(float, progress.running)
+    needed, allowed = steps / max(share, 1e-30), int(problem.max_steps)
+    if not needed > _MARGIN * allowed:
+        return False
+    enough = 10.0 ** math.ceil(math.log10(needed))  # round, so that every chunk says the same
+    cures = [f"pass `max_steps={enough:.0e}`"] * (enough <= LARGEST_COUNT)
+    cures += ["lower `t1`" if problem.t1 is not None else "lower `n_events`"]
+    if events > steps / 10:
+        cures += [
+            'let the most frequent jumps flow, as `flow="auto"` does for SBML',
+            "run `mean_field()`",
+        ]
+    else:
+        cures += ["use `method=Stiff()`, as few of the steps are jumps"]
+    warnings.warn(
+        f"At its pace so far a path needs up to {enough:.0e} steps, so it will fail when it has "
+        f"taken the {allowed:,} that `max_steps` allows. To get through, {', or '.join(cures)}.",
+        stacklevel=2,
     )
+    return True
+
+
+def _clock(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(min(seconds, 1e12))))

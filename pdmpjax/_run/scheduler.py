@@ -24,7 +24,7 @@ from .chunk import Chunk
 from .moments import merged
 from .options import Resources
 from .plan import Plan, make_plan, staged_plan
-from .progress import progress_bar
+from .progress import showing_progress
 from .workers import Work, workers_for
 
 Tree = TypeVar("Tree")
@@ -113,13 +113,13 @@ def map_chunks(
     workers, waiting = workers_for(resources.executor), iter(tasks)
     underway: dict[futures.Future, _Underway] = {}
     finished = 0
-    with progress_bar(n_paths, resources.progress) as bar, workers.running() as submit:
+    with showing_progress(n_paths, resources.progress) as show, workers.running() as submit:
         try:
             while True:
                 room = max(0, AHEAD * workers.count() - len(underway))
                 for task in itertools.starmap(_Underway, itertools.islice(waiting, room)):
                     underway[submit(task.work, task.chunk, task.report)] = task
-                bar.update(finished + int(sum(task.done for task in underway.values())) - bar.n)
+                show(finished + sum(task.done for task in underway.values()))
                 if not underway:
                     return
                 awaited = [next(iter(underway))] if in_order else list(underway)

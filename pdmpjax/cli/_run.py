@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import math
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -21,6 +22,7 @@ from .._parameters import parameters
 from .._run.batch import Batch, Span, joined, make_batch
 from .._run.chunk import blank_path
 from .._run.options import PathOptions, Resources
+from .._run.progress import FIRST_LINE_SECONDS
 from .._save import SaveAt
 from .._solution import Solution
 from .._xarray import flatten
@@ -33,6 +35,7 @@ from ._summary import Summary
 
 DEFAULT_PATHS, DEFAULT_INTERVALS, MOST_INTERVALS = 1000, 500, 10**7
 LONGEST_SOURCE = 2**20
+_COMPILING = "pdmpjax: compiling, which takes longer the larger the model."
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -90,10 +93,15 @@ def _compile(batch: Batch, resources: Resources) -> float:
     started, problem = time.perf_counter(), batch.problem
     brief = eqx.tree_at(lambda p: p.max_steps, problem, np.ones_like(problem.max_steps))
     stretches = [stretch._replace(problem=brief) for stretch in batch.stretches]
-    with dataclasses.replace(batch, stretches=stretches).run(
-        dataclasses.replace(resources, progress=False), [Span(0, 0, 1)]
-    ) as parts:
-        next(parts)
+    notice = threading.Timer(FIRST_LINE_SECONDS, lambda: print(_COMPILING, file=sys.stderr))
+    notice.start()
+    try:
+        with dataclasses.replace(batch, stretches=stretches).run(
+            dataclasses.replace(resources, progress=False), [Span(0, 0, 1)]
+        ) as parts:
+            next(parts)
+    finally:
+        notice.cancel()
     return time.perf_counter() - started
 
 

@@ -18,7 +18,7 @@ _PHRASES = {
     r"`(?:method=)?(?:pj\.|pdmpjax\.)?Adaptive\((\w+=[^`,]*)\)`": r"`\1`",
     rf"with {_X64}": "without --float32",
     rf"(call )?{_X64}( first)?": "leave out --float32",
-    r"`flow=True`": "--mean-field",
+    r"`flow=True`|`mean_field\(\)`": "--mean-field",
     r"(in|of the) `flow`": r"\1 `flow=`",
     r"`flow` names": "`flow=` names",
     r"^`temperature` is": "`temperature=` is",
