@@ -1,7 +1,10 @@
+import os
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+os.environ["PDMPJAX_CACHE_DIR"] = ""  # the command must not write to the real cache folder
 
 
 @pytest.fixture

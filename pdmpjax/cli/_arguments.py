@@ -103,6 +103,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--float32", action="store_true", help="work in single precision (default: float64)")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add("--chunk-size", metavar="N", type=_count, help="paths in a chunk (default: by the device)")
+    add("--no-cache", action="store_true", help="neither use nor keep compiled programs on disk")
 
     output = parser.add_argument_group("the output")
     output.add_argument("--out", metavar="RUN.zarr", type=_path, help="store, resume or extend")

@@ -1,12 +1,13 @@
 """Running a command, and turning what it raises into a message and an exit code."""
 
+import functools
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from ._arguments import make_parser
+from ._cache import keeping_programs
 from ._models import list_models
 from ._run import run
 from ._show import show
@@ -21,8 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            return COMMANDS[arguments.command](arguments)
+            warn_once = functools.cache(_print_warning)
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
+            with keeping_programs(arguments.command == "run" and not arguments.no_cache):
+                return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         resume = " The same command carries on from here." if vars(arguments).get("out") else ""
         print(f"pdmpjax: interrupted.{resume}", file=sys.stderr)
@@ -34,8 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"pdmpjax: warning: {in_flags(str(message))}", file=sys.stderr)
+def _print_warning(message: str) -> None:
+    print(f"pdmpjax: warning: {in_flags(message)}", file=sys.stderr)
 
 
 def _message(error: Exception, model: str | None) -> str:
