@@ -77,6 +77,12 @@ class Batch:
     def path_bytes(self) -> int:
         return n_bytes(path_shape(self.problem))
 
+    def extremes(self) -> list[Problem]:
+        """The problems of the first point and of the last."""
+        _, problem, varied = self.stretches[-1]
+        numbers: Any = {name: np.asarray(rows[-1]) for name, rows in varied.items()}
+        return [self.problem, problem.with_numbers(numbers)][: self.n_points]
+
     def run(
         self, resources: Resources, spans: Iterable[Span] | None = None, *, in_order: bool = False
     ) -> contextlib.closing[Generator[tuple[Span, Solution], None, None]]:

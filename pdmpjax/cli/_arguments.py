@@ -93,6 +93,12 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--t1", metavar="T", type=_positive, help="the end time; built-in models have a default")
     add("--save-every", metavar="DT", type=_positive, help="the save interval (default: T/500)")
     add("--seed", metavar="S", type=_seed, default=0, help="the random seed (default: 0)")
+    add(
+        "--method",
+        choices=("auto", "adaptive", "stiff"),
+        default="auto",
+        help="auto asks a short pilot whether the flow is stiff (default: auto)",
+    )
     add("--steps", metavar="L", type=_count, help="take L fixed steps a jump (default: adaptive)")
     add("--rtol", metavar="R", type=_positive, help="of a step (default: 1e-8; 1e-5 in float32)")
     add("--atol", metavar="A", type=_positive, help="of a step (default: by each value's scale)")
@@ -103,6 +109,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--float32", action="store_true", help="work in single precision (default: float64)")
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add("--chunk-size", metavar="N", type=_count, help="paths in a chunk (default: by the device)")
+    add("--no-cache", action="store_true", help="neither use nor keep compiled programs on disk")
 
     output = parser.add_argument_group("the output")
     output.add_argument("--out", metavar="RUN.zarr", type=_path, help="store, resume or extend")

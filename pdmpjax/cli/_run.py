@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import math
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -13,26 +14,27 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._engine.method import Method
 from .._extras import require
-from .._methods import Adaptive, CumulativeRate
 from .._model import PDMP
 from .._parameters import parameters
 from .._run.batch import Batch, Span, joined, make_batch
 from .._run.chunk import blank_path
 from .._run.options import PathOptions, Resources
+from .._run.progress import FIRST_LINE_SECONDS
 from .._save import SaveAt
 from .._solution import Solution
 from .._xarray import flatten
 from ..io._stored._provenance import describe_run
 from ..io._stored._run import store_batch
 from . import _figure
+from ._method import method_of, name_of, turns_out_stiff
 from ._models import BUILT_IN, load_model, model_file
 from ._show import report
 from ._summary import Summary
 
 DEFAULT_PATHS, DEFAULT_INTERVALS, MOST_INTERVALS = 1000, 500, 10**7
 LONGEST_SOURCE = 2**20
+_COMPILING = "pdmpjax: compiling, which takes longer the larger the model."
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -46,6 +48,9 @@ def run(arguments: argparse.Namespace) -> int:
     batch = make_batch(model, over, jax.random.key(arguments.seed), n_paths, options, finish)
     variables, observed = flatten(blank_path(batch.problem))
     summary = Summary(variables, batch.axes, arguments.only)
+    if turns_out_stiff(arguments, batch):
+        options = dataclasses.replace(options, method=method_of(arguments, stiff=True))
+        batch = make_batch(model, over, batch.key, n_paths, options, finish)
     with _client(arguments.scheduler) as client:
         resources = Resources(chunk_size=arguments.chunk_size, executor=client)
         if arguments.out:
@@ -90,10 +95,15 @@ def _compile(batch: Batch, resources: Resources) -> float:
     started, problem = time.perf_counter(), batch.problem
     brief = eqx.tree_at(lambda p: p.max_steps, problem, np.ones_like(problem.max_steps))
     stretches = [stretch._replace(problem=brief) for stretch in batch.stretches]
-    with dataclasses.replace(batch, stretches=stretches).run(
-        dataclasses.replace(resources, progress=False), [Span(0, 0, 1)]
-    ) as parts:
-        next(parts)
+    notice = threading.Timer(FIRST_LINE_SECONDS, lambda: print(_COMPILING, file=sys.stderr))
+    notice.start()
+    try:
+        with dataclasses.replace(batch, stretches=stretches).run(
+            dataclasses.replace(resources, progress=False), [Span(0, 0, 1)]
+        ) as parts:
+            next(parts)
+    finally:
+        notice.cancel()
     return time.perf_counter() - started
 
 
@@ -141,7 +151,7 @@ def _store(
 def _announce(arguments: argparse.Namespace, batch: Batch) -> None:
     paths = f"{batch.n_paths:,} path{'s' * (batch.n_paths > 1)}"
     points = f" at each of {batch.n_points} points" if batch.axes else ""
-    method = f"fixed steps, L = {arguments.steps}" if arguments.steps else "adaptive steps"
+    method = name_of(arguments, batch.problem.method)
     print(
         f"{arguments.model}{' (mean field)' * arguments.mean_field}: {paths}{points} to "
         f"t={_end_time(arguments):g}, {method}, float{32 if arguments.float32 else 64}, "
@@ -169,20 +179,9 @@ def _options(arguments: argparse.Namespace) -> PathOptions:
     return PathOptions(
         t1=t1,
         max_steps=arguments.max_steps,
-        method=_method(arguments),
+        method=method_of(arguments),
         saveat=SaveAt(ts=save_times(t1, interval)),
     )
-
-
-def _method(arguments: argparse.Namespace) -> Method:
-    control = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_dt")}
-    if not arguments.steps:
-        return Adaptive(**control)
-    if arguments.mean_field:
-        raise ValueError("--steps counts the steps between jumps, and --mean-field has no jumps.")
-    if given := [name for name, value in control.items() if value is not None]:
-        raise ValueError(f"`{given[0]}` controls adaptive steps: leave it out, or else --steps.")
-    return CumulativeRate(steps=arguments.steps)
 
 
 def _end_time(arguments: argparse.Namespace) -> float:

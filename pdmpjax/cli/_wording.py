@@ -14,11 +14,12 @@ _X64 = r'`?jax\.config\.update\("jax_enable_x64", True\)`?'
 _PHRASES = {
     r"(?:(?<=\. )|^)[^.]*?(?:`error_limit=|throw=False)[^.]*(?:\. ?|$)": "",  # no flag does these
     r"`(?:method=)?(?:pj\.|pdmpjax\.)?Stiff(?:\(\))?`": "--method stiff",
+    r"holds `Adaptive` to": "holds --method adaptive to",
     r"`(?:method=)?(?:pj\.|pdmpjax\.)?Adaptive(?:\(\))?`": "the adaptive method (no --steps)",
     r"`(?:method=)?(?:pj\.|pdmpjax\.)?Adaptive\((\w+=[^`,]*)\)`": r"`\1`",
     rf"with {_X64}": "without --float32",
     rf"(call )?{_X64}( first)?": "leave out --float32",
-    r"`flow=True`": "--mean-field",
+    r"`flow=True`|`mean_field\(\)`": "--mean-field",
     r"(in|of the) `flow`": r"\1 `flow=`",
     r"`flow` names": "`flow=` names",
     r"^`temperature` is": "`temperature=` is",

@@ -256,3 +256,25 @@ def test_the_mean_field_of_a_neuron_is_stored_with_its_units(command):
 def test_one_step_at_twenty_channels_is_too_coarse(command):
     code, text = command("run morris-lecar --set n_channels=20 --steps 1 --paths 16")
     assert code == 1 and "TOO_COARSE" in text and "--steps" in text
+
+
+SBML = ROOT / "tests" / "fixtures" / "sbml"
+
+
+def final_values(text):
+    return {name: float(value) for name, value in re.findall(r"final (\w+) +(\S+)", text)}
+
+
+def test_amounts_in_a_femtolitre_are_right(command):
+    code, text = command(f"run {SBML}/tiny_volume.xml --mean-field --t1 100")
+    assert code == 0 and "adaptive steps (chosen by --method auto)" in text
+    assert final_values(text) == pytest.approx({"A": 2.5e-16, "B": 7.5e-16}, rel=1e-5, abs=0)
+
+
+def test_a_stiff_file_gets_the_stiff_method_and_its_store_keeps_it(command):
+    line = f"run {SBML}/stiff_binding.xml --mean-field --t1 100 --out run.zarr"
+    for _ in range(2):
+        code, text = command(line)
+        assert code == 0 and "stiff steps (chosen by --method auto)" in text
+        assert final_values(text)["P"] == pytest.approx(0.632, abs=1e-3)
+    assert pj.io.open_run("run.zarr").attrs["method"]["type"] == "Stiff"

@@ -1,0 +1,40 @@
+"""From the command's flags to a method."""
+
+import argparse
+import contextlib
+
+from .._engine.method import Method
+from .._methods import Adaptive, CumulativeRate, Stiff
+from .._run.batch import Batch
+from .._run.stiffness import pilot_finds_stiffness
+from ..io._stored._reading import read_attributes
+
+
+def method_of(arguments: argparse.Namespace, *, stiff: bool = False) -> Method:
+    control = {name: getattr(arguments, name) for name in ("rtol", "atol", "max_dt")}
+    if not arguments.steps:
+        return (Stiff if stiff or arguments.method == "stiff" else Adaptive)(**control)
+    if arguments.mean_field:
+        raise ValueError("--steps counts the steps between jumps, and --mean-field has no jumps.")
+    if arguments.method != "auto":
+        raise ValueError("--steps is a method of its own: leave it out, or else --method.")
+    if given := [name for name, value in control.items() if value is not None]:
+        raise ValueError(f"`{given[0]}` controls adaptive steps: leave it out, or else --steps.")
+    return CumulativeRate(steps=arguments.steps)
+
+
+def turns_out_stiff(arguments: argparse.Namespace, batch: Batch) -> bool:
+    """What `--method auto` finds. A stored run keeps the method that it began with."""
+    if arguments.method != "auto" or arguments.steps:
+        return False
+    if arguments.out:
+        with contextlib.suppress(OSError, ValueError):
+            return read_attributes(arguments.out)["method"]["type"] == Stiff.__name__
+    return any(pilot_finds_stiffness(problem, batch.key) for problem in batch.extremes())
+
+
+def name_of(arguments: argparse.Namespace, method: Method) -> str:
+    if arguments.steps:
+        return f"fixed steps, L = {arguments.steps}"
+    kind = "stiff" if isinstance(method, Stiff) else "adaptive"
+    return f"{kind} steps{' (chosen by --method auto)' * (arguments.method == 'auto')}"
