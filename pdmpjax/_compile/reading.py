@@ -25,16 +25,21 @@ def annotate(function: Callable[..., PyTree], rule: Rule, arguments: tuple, note
 def pruned(function: Callable[..., PyTree], *arguments: PyTree) -> Callable[..., PyTree]:
     """`function`, for arguments like these, without the operations that it does not need."""
     closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
-    needed, kept = variables(closed.jaxpr.outvars), []
-    for equation in reversed(closed.jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed |= variables(equation.invars)
-            kept.append(equation)
-    jaxpr, structure = closed.jaxpr.replace(eqns=kept[::-1]), jax.tree.structure(result)
+    jaxpr, structure = needed_part(closed.jaxpr)[0], jax.tree.structure(result)
     return lambda *given: structure.unflatten(
         eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(given))
     )
+
+
+def needed_part(jaxpr: Any) -> tuple[Any, list[bool]]:
+    """A jaxpr without the operations that its results do not need, and which inputs it reads."""
+    variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
+    needed, kept = variables(jaxpr.outvars), []
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed |= variables(equation.invars)
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1]), [variable in needed for variable in jaxpr.invars]
 
 
 def _walk(closed: Any, rule: Rule, inputs: list, notes: list) -> tuple[list, list]:

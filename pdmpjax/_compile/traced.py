@@ -19,6 +19,8 @@ from jax.core import eval_context, eval_jaxpr
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
+from .reading import needed_part
+
 _digests: weakref.WeakKeyDictionary[Any, tuple[str, tuple]] = weakref.WeakKeyDictionary()
 
 
@@ -73,6 +75,10 @@ class Traced(eqx.Module):
     def result(self) -> PyTree:
         """The shapes of what it returns."""
         return self.program.result
+
+    def reads(self, leaf: int) -> bool:
+        """Whether the result may depend on a leaf of the arguments, counted from the end."""
+        return needed_part(self.program.jaxpr)[1][leaf]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         jaxpr = self.program.jaxpr

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._compile.fusion import computed_once
 from .._model import Scalar
-from . import trees
+from . import pyramid, trees
 from .draws import CHOICE, JUMP, STRIDE, WAIT, Draws
 from .equations import Equations
 from .trees import Flag
@@ -50,6 +51,10 @@ class Clock(eqx.Module):
     def renewed(self, count: Array, event: Int[Array, ""]) -> Array | bool:
         """Which budgets are drawn afresh after an event."""
         return True
+
+    def next_budget(self, draws: Draws, count: Array, event: Array, n_rates: int) -> Hazard:
+        """The budgets after an event, where they are `renewed`."""
+        return self.budget(draws, count + 1, n_rates)
 
     def jump_draw(self, count: Array, event: Int[Array, ""]) -> tuple[Array | int, Array]:
         """The stream and count of the key that is passed to `jump`."""
@@ -103,6 +108,9 @@ class NextReaction(FirstReaction):
     def renewed(self, count: Array, event: Int[Array, ""]) -> Array:
         return jnp.arange(len(count)) == event
 
+    def next_budget(self, draws: Draws, count: Array, event: Array, n_rates: int) -> Hazard:
+        return computed_once(draws.exponential(WAIT + STRIDE * event, pick(count, event) + 1))
+
     def jump_draw(self, count: Array, event: Int[Array, ""]) -> tuple[Array, Array]:
         return JUMP + STRIDE * event, pick(count, event)
 
@@ -110,6 +118,8 @@ class NextReaction(FirstReaction):
 def pick(hazard: Array, aim: Aim) -> Array:
     if aim is None:
         return hazard
+    if len(hazard) > trees.FEW_RATES:
+        return pyramid.take(hazard, aim)
     return jnp.sum(jnp.where(jnp.arange(len(hazard)) == aim, hazard, 0), dtype=hazard.dtype)
 
 
@@ -131,13 +141,8 @@ def _choose(uniform: Scalar, rates: Float[Array, " events"], ceiling: Scalar | N
         threshold = uniform * (total if ceiling is None else ceiling)
         event = sum((threshold >= partial for partial in partial_sums), jnp.zeros((), jnp.int32))
     else:
-        sums = jnp.cumsum(rates)
-        total = sums[-1]
+        sums = pyramid.built(rates)
+        total = pyramid.top(sums)
         threshold = uniform * (total if ceiling is None else ceiling)
-        # A parallel sum need not be monotone, so a zero rate can seem to have a width.
-        event = jnp.where(
-            jnp.any(beyond := (sums > threshold) & (rates > 0)),
-            jnp.argmax(beyond),
-            jnp.argmax(rates),
-        ).astype(jnp.int32)
+        event = pyramid.located(sums, threshold)
     return Ring(event, total > 0 if ceiling is None else threshold < total)

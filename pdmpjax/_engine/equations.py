@@ -64,6 +64,10 @@ class Equations(eqx.Module):
     def n_rates(self) -> int:
         return self.functions["rates"].result.shape[0]
 
+    @property
+    def flows(self) -> bool:
+        return self.defines("flow") and any(leaf.size for leaf in jax.tree.leaves(self.state[1]))
+
     def defines(self, name: str) -> bool:
         return name in self.functions
 

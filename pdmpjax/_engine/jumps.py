@@ -43,7 +43,7 @@ def _renew_budget(
 ) -> State:
     clock = segment.problem.clock
     renewed = rings & clock.renewed(state.n_draws, event)
-    fresh = clock.budget(state.draws, state.n_draws + 1, n_rates)
+    fresh = clock.next_budget(state.draws, state.n_draws, event, n_rates)
     residue = state.residue
     return state._replace(
         n_draws=state.n_draws + renewed,

@@ -201,7 +201,7 @@ def _negative_rates(
     """At the leg's two ends. A rate that decays to zero with x may pass it by x's error."""
     method, state = segment.problem.method, segment.state
     below = (free & (lowest < 0), free & attempt.verdict.accept & (trees.lowest(attempt.rates) < 0))
-    if not (method.controls_error and segment.model.defines("flow")):
+    if not (method.controls_error and segment.model.flows):
         return below
 
     def beyond_error(point: Point) -> Flag:

@@ -17,6 +17,7 @@ from .._engine.equations import Equations
 from .._engine.method import Method
 from .._engine.problem import Problem
 from .._engine.time import Time
+from .._methods.waiting import without_needless_steps
 from .._model import PDMP
 from .._parameters import float_dtype, traced
 from .._save import SaveAt, check_function
@@ -38,7 +39,7 @@ def make_problem(model: PDMP, options: PathOptions) -> Problem:
     method = options.method.prepared(clock, errors=saveat.errors)
     _check_atol(getattr(method, "atol", None), equations.state[1])
     parts = {"until": options.until, "saveat": saveat, "method": method}
-    return Problem(
+    problem = Problem(
         model=equations,
         t0=Time.of(t0),
         t1=None if t1 is None else Time.of(t1),
@@ -49,6 +50,7 @@ def make_problem(model: PDMP, options: PathOptions) -> Problem:
         max_steps=_count("max_steps", options.max_steps),
         **jax.tree.map(_as_array, _with_traced_functions(traced(parts), equations)),
     )
+    return without_needless_steps(problem)
 
 
 def checked_initial(model: PDMP, initial: Any) -> tuple[Any, Any] | None:
