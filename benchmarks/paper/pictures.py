@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib import ticker
 from matplotlib.figure import Figure
-from PIL import Image  # matplotlib's own dependency
+from PIL import Image
 
 ROOT = Path(__file__).parents[2]
 

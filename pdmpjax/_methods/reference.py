@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx  # diffrax's own dependency, whose root finders it takes
+import optimistix as optx
 from jaxtyping import Array, Bool, PyTree
 
 from .._engine import levels, trees

@@ -3,12 +3,12 @@
 import difflib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from ._quantity import TIME, Function, Quantity
 
-if TYPE_CHECKING:
-    from ._network import ReactionNetwork
+# A `ReactionNetwork`, whose module imports this one.
+Network = Any
 
 Item = TypeVar("Item")
 
@@ -27,7 +27,7 @@ def all_of(what: str, given: Any, kind: type[Item]) -> tuple[Item, ...]:
     return items
 
 
-def check_names(network: "ReactionNetwork") -> None:
+def check_names(network: Network) -> None:
     """Every name is defined once, and every name that is used is defined."""
     state, parameters = [*network.species, *network.variables], list(network.parameters)
     # No function reads an observable, so one may show a parameter under its own name.
@@ -43,7 +43,7 @@ def check_names(network: "ReactionNetwork") -> None:
         _check_known(user, _reads(of), readable, "a species, a variable, a parameter or `t`")
 
 
-def _check_definitions(network: "ReactionNetwork", state: list[str]) -> None:
+def _check_definitions(network: Network, state: list[str]) -> None:
     for reaction in network.reactions:
         species = dict(reaction.reactants + reaction.products)
         _check_known(f"Reaction `{reaction.name}`", species, network.species, "a species")
@@ -52,7 +52,7 @@ def _check_definitions(network: "ReactionNetwork", state: list[str]) -> None:
     _check_known("`derivatives`", network.derivatives, state, "a species or a variable")
 
 
-def _of_parameters(network: "ReactionNetwork") -> Iterable[tuple[str, Quantity | None]]:
+def _of_parameters(network: Network) -> Iterable[tuple[str, Quantity | None]]:
     for name, start in (network.species | network.variables).items():
         yield f"The start of `{name}`", start
     for event in network.events:
@@ -61,7 +61,7 @@ def _of_parameters(network: "ReactionNetwork") -> Iterable[tuple[str, Quantity |
         yield "A breakpoint", time
 
 
-def _of_anything(network: "ReactionNetwork") -> Iterable[tuple[str, Quantity | None]]:
+def _of_anything(network: Network) -> Iterable[tuple[str, Quantity | None]]:
     for reaction in network.reactions:
         yield f"Reaction `{reaction.name}`", reaction.law
     for event in network.events:
