@@ -29,6 +29,28 @@ def stacked(function: Callable[[Any], Tree], n: Any, room: int) -> Tree:
     return jax.lax.fori_loop(first, n, fill, _stack([zeros_of(function, first)] * room))
 
 
+def scanned(function: Callable[[Any, Any], tuple[Any, Tree]], carry: Any, n: int) -> Tree:
+    """The stacked rows of `carry, row = function(carry, index)`."""
+    if not is_eager():
+        return jax.lax.scan(function, carry, jnp.arange(n))[1]
+    rows = []
+    for index in range(n):
+        carry, row = function(carry, index)
+        rows.append(row)
+    return _stack(rows)
+
+
+def repeated(
+    wanted: Callable[[Tree], Array], function: Callable[[Tree], Tree], value: Tree
+) -> Tree:
+    """`value = function(value)`, for as long as it is `wanted`."""
+    if not is_eager():
+        return jax.lax.while_loop(wanted, function, value)
+    while wanted(value):
+        value = function(value)
+    return value
+
+
 def retried(attempt: Callable[[Array], tuple[Array, Tree]], setting: Array) -> Tree:
     """An attempt returns a better setting and a result. If that differs, it gets one try."""
     if is_eager():

@@ -1,7 +1,6 @@
 """Finite differences between paths that share their random numbers."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,12 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
 from .._checks import check_finite, check_number, check_positive, static_count
 from .._compile.loops import retried, stacked
-from .._engine.clocks import Clock, NextReaction
-from .._methods import Adaptive
+from .._engine.clocks import Clock
 from .._run.chunk import Chunk
 from .._run.failures import Failures
 from .._run.moments import Moments
@@ -23,7 +21,8 @@ from .._run.scheduler import Scheduler
 from . import stencils
 from .choice import Choice, position_of
 from .estimator import Estimator, Slopes, Tally, reported, rows
-from .stencils import Stencil
+from .shifts import Shift, piloted
+from .stencils import Stencil, weighted
 from .task import Samples, Task
 
 _FEW = 10  # paths
@@ -36,11 +35,13 @@ class CoupledDifference(Estimator):
     the step. It asks nothing of the model or the statistic. Where a parameter is zero, or a step
     to one side leaves its range, the difference is one-sided: as accurate, at three runs.
 
+    Each step is chosen on a few pilot paths: long enough to change them, and short enough for a
+    bias below the standard error.
+
     Args:
-        relative_step: The step to each side, as a share of the parameter. Where the parameter is
-            zero, it is the step itself.
-        steps: The steps of some parameters, by name and in their own units. Give one where a
-            parameter's size says nothing of its scale, as for a voltage near zero or a late time.
+        relative_step: Take this share of each parameter as its step, with no pilot. Where the
+            parameter is zero, it is the step itself.
+        steps: The steps of some parameters, by name and in their own units, with no pilot.
         bounds: `(lowest, highest)` for some parameters, by name. They are needed only where the
             model would run on without failing beyond the edge of a range.
         clock: The clock that couples the paths. By default `NextReaction()` under the method
@@ -48,7 +49,7 @@ class CoupledDifference(Estimator):
         max_parameters: Refuse to differentiate more numbers than this.
     """
 
-    relative_step: float = eqx.field(static=True)
+    relative_step: float | None = eqx.field(static=True)
     steps: tuple[tuple[str, float], ...] = eqx.field(static=True)
     bounds: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     clock: Clock | None = eqx.field(static=True)
@@ -58,7 +59,7 @@ class CoupledDifference(Estimator):
     def __init__(
         self,
         *,
-        relative_step: float = 0.02,
+        relative_step: float | None = None,
         steps: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         clock: Clock | None = None,
@@ -66,7 +67,8 @@ class CoupledDifference(Estimator):
     ) -> None:
         if clock is not None and not isinstance(clock, Clock):
             raise TypeError(f"`clock` must be a clock, such as `pdmpjax.Direct()`, not {clock!r}.")
-        self.relative_step = _checked_step("relative_step", relative_step)
+        given = relative_step is not None
+        self.relative_step = _checked_step("relative_step", relative_step) if given else None
         self.steps = tuple((name, _checked_step(name, h)) for name, h in _items("steps", steps))
         self.bounds = tuple((name, _range(name, ends)) for name, ends in _items("bounds", bounds))
         self.clock = clock
@@ -94,13 +96,19 @@ class CoupledDifference(Estimator):
     def slopes(
         self, task: Task, choice: Choice, base: Tally | None, scheduler: Scheduler
     ) -> Slopes:
-        slopes = scheduler.call(_slopes, self, _coupled(task, self.clock), choice)
+        slopes = scheduler.call(_slopes, self, task.coupled(self.clock), choice)
         for name, span, _ in choice.spans():
             during = f" when `{name}` was shifted for its derivative"
             slopes = reported(slopes, rows(slopes, span).failures, scheduler, during)
         return slopes
 
     def doubt(self, slopes: Slopes) -> str | None:
+        if np.any(slopes.biased) and not self._of_bias:
+            return (
+                "no step was found whose bias is below the standard error. The mean may have a "
+                "corner or a jump here, or the parameter may need float64. To try a step of your "
+                "own, use `CoupledDifference(steps={name: step})` and its `bias()`"
+            )
         # One rare entry of a statistic is no reason to change the step.
         if (
             self._of_bias
@@ -113,15 +121,6 @@ class CoupledDifference(Estimator):
             "error means little. Unless the derivative is zero, use more paths or a longer step: "
             "`CoupledDifference(steps={name: step})`"
         )
-
-
-class _Shift(NamedTuple):
-    """How far each parameter is moved, and to which sides it may be."""
-
-    value: Float[Array, "..."]
-    step: Float[Array, "..."]
-    may_fall: Bool[Array, "..."]
-    may_rise: Bool[Array, "..."]
 
 
 class _Differences(NamedTuple):
@@ -138,19 +137,22 @@ def _slopes(
     table = stencils.OF_BIAS if estimator._of_bias else stencils.OF_SLOPE
     # A copy, as JAX ties a NumPy array to the precision in which it was first traced.
     table = jax.tree.map(np.array, table)
-    shifts = _shifts(estimator, task, choice, reach=float(np.max(table.offsets)))
+    reach = float(np.max(table.offsets))
+    shifts = _shifts(estimator, task, choice, reach)
 
     def slopes_of(index: Any) -> Slopes:
-        shift, first_side = _one_shift(shifts, index)
+        shift = jax.tree.map(lambda leaf: leaf[index], shifts)
+        if estimator.relative_step is None:
+            shift = piloted(task, choice, index, shift, scheduler)
 
         def attempt(side: Array) -> tuple[Array, Slopes]:
-            stencil, points = _points(table, side, shifts, index)
+            stencil, points = _points(table, side, shifts.value, index, shift.step)
             task_at = lambda point: choice.placed(task, points[point])
             work = functools.partial(_chunk_differences, task_at, stencil, shift.step)
             found = scheduler.total(work, task.path_bytes * len(stencil.offsets))
-            return _better_side(side, shift, stencil, found), _row(stencil, shift.step, found)
+            return _better_side(side, shift, reach, stencil, found), _row(stencil, shift, found)
 
-        return retried(attempt, first_side)
+        return retried(attempt, _first_side(shift, reach))
 
     return stacked(slopes_of, choice.size, choice.size)
 
@@ -165,7 +167,7 @@ def _differences(samples: Samples, wanted: Array, weights: Array, step: Array) -
     values, kept = samples.values, jnp.all(samples.kept, 0)
     changes = values - values[-1]
     return _Differences(
-        contributions=Moments.of(_weighted(weights / step, changes), kept),
+        contributions=Moments.of(weighted(weights / step, changes), kept),
         at_points=Moments.of(jnp.moveaxis(values, 0, 1), kept),
         failures=samples.failures,
         n_changed=jnp.sum(jnp.any(jnp.abs(changes) > 0, -1) & kept, 1, dtype=jnp.int32),
@@ -174,71 +176,55 @@ def _differences(samples: Samples, wanted: Array, weights: Array, step: Array) -
 
 
 @jax.jit
-def _row(stencil: Stencil, step: Array, found: _Differences) -> Slopes:
+def _row(stencil: Stencil, shift: Shift, found: _Differences) -> Slopes:
     variances = found.at_points.variance
-    of_variance = _weighted(stencil.weights / step, variances - variances[-1])
+    of_variance = weighted(stencil.weights / shift.step, variances - variances[-1])
     worst = jax.tree.map(lambda leaf: leaf[jnp.argmax(found.failures.n)], found.failures)
-    return Slopes.of(found.contributions, of_variance, worst._replace(n=found.n_lost))
-
-
-def _weighted(weights: Float[Array, " points"], values: Float[Array, "points ..."]) -> Array:
-    # Not a matrix product, which a GPU may round to ten bits.
-    return sum((weight * row for weight, row in zip(weights, values, strict=True)), jnp.zeros(()))
+    return Slopes.of(found.contributions, of_variance, worst._replace(n=found.n_lost), shift.biased)
 
 
 @jax.jit
-def _points(table: Stencil, side: Array, shifts: _Shift, index: Array) -> tuple[Stencil, Array]:
+def _points(
+    table: Stencil, side: Array, values: Array, index: Array, step: Array
+) -> tuple[Stencil, Array]:
     """The formula for one parameter, and all the parameters at each of its points."""
     # A probability of 1 can often be passed without a failure, and without any effect.
-    stencil = table.on(side, with_centre=shifts.value[index] == 1)
-    moved = lambda offset: shifts.value.at[index].add(offset * shifts.step[index])
-    return stencil, jax.vmap(moved)(stencil.offsets)
+    stencil = table.on(side, with_centre=values[index] == 1)
+    return stencil, jax.vmap(lambda offset: values.at[index].add(offset * step))(stencil.offsets)
 
 
 @jax.jit
-def _one_shift(shifts: _Shift, index: Array) -> tuple[_Shift, Int[Array, ""]]:
-    """One parameter's shift, and the side to try first: -1, 1, or 0 for both."""
-    shift = jax.tree.map(lambda leaf: leaf[index], shifts)
-    # Zero is so often the edge of a range that it is taken for one.
-    upward = ~shift.may_fall | (shift.value == 0)
-    return shift, jnp.where(shift.may_rise, jnp.where(upward, 1, 0), -1).astype(jnp.int32)
+def _first_side(shift: Shift, reach: float) -> Int[Array, ""]:
+    """-1, 1, or 0 for both."""
+    may_fall, may_rise = shift.fits(reach)
+    return jnp.where(may_rise, jnp.where(may_fall, 0, 1), -1).astype(jnp.int32)
 
 
 @jax.jit
-def _better_side(side: Array, shift: _Shift, stencil: Stencil, found: _Differences) -> Array:
+def _better_side(
+    side: Array, shift: Shift, reach: float, stencil: Stencil, found: _Differences
+) -> Array:
     """The other side, if one has proved to be out of range. All paths use the same side."""
     failed, changed = found.failures.n, found.n_changed
+    may_fall, may_rise = shift.fits(reach)
     run = jnp.arange(len(failed)) < stencil.n_points
     most = lambda counts, sign: jnp.max(jnp.where(run & (sign * stencil.offsets > 0), counts, 0))
     below, above = (most(failed, sign) > 2 * jnp.min(failed) for sign in (-1, 1))
     has_centre = (side == 0) & run[-1]
     above |= has_centre & ~below & (most(changed, 1) == 0) & (most(changed, -1) > 2 * _FEW)
-    side = jnp.where(below & ~above & shift.may_rise, 1, side)
-    return jnp.where(above & ~below & shift.may_fall, -1, side)
+    side = jnp.where(below & ~above & may_rise, 1, side)
+    return jnp.where(above & ~below & may_fall, -1, side)
 
 
 @eqx.filter_jit
-def _shifts(estimator: CoupledDifference, task: Task, choice: Choice, reach: float) -> _Shift:
+def _shifts(estimator: CoupledDifference, task: Task, choice: Choice, reach: float) -> Shift:
     def spread(settings: tuple[tuple[str, Any], ...], default: Any) -> np.ndarray:
         given = {position_of(task, name): setting for name, setting in settings}
         sizes = [len(span) for _, span, _ in choice.spans()]
         return np.repeat([given.get(i, default) for i in choice.positions], sizes, axis=0)
 
-    value, given = choice.vector(task), spread(estimator.steps, 0.0)
-    lowest, highest = spread(estimator.bounds, (-np.inf, np.inf)).T
-    relative = estimator.relative_step * jnp.where(value == 0, 1, jnp.abs(value))
-    # With this cap, one side at least has room for a one-sided difference.
-    step = jnp.minimum(jnp.where(given > 0, given, relative), (highest - lowest) / (2.5 * reach))
-    return _Shift(value, step, value - reach * step >= lowest, value + reach * step <= highest)
-
-
-def _coupled(task: Task, clock: Clock | None) -> Task:
-    problem = task.problem
-    if clock is None:
-        # A fixed step that suits the total rate may be too coarse for one event's own.
-        clock = NextReaction() if isinstance(problem.method, Adaptive) else problem.clock
-    problem.method.prepared(clock, errors=False)
-    return dataclasses.replace(task, problem=dataclasses.replace(problem, clock=clock))
+    given, ends = spread(estimator.steps, 0.0), spread(estimator.bounds, (np.nan, np.nan))
+    return Shift.of(choice.vector(task), given, estimator.relative_step, ends, reach)
 
 
 def _items(name: str, settings: Any) -> list[tuple[str, Any]]:

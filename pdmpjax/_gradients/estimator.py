@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._run.chunk import Chunk
 from .._run.failures import Failures, Report
@@ -36,12 +36,16 @@ class Slopes(NamedTuple):
     of_variance: Table
     n_paths: Int[Array, " parameters"]
     failures: Failures
+    biased: Bool[Array, " parameters"]  # by more than the standard error, as far as a pilot saw
 
     @staticmethod
-    def of(contributions: Moments, of_variance: Array, failures: Failures) -> "Slopes":
+    def of(
+        contributions: Moments, of_variance: Array, failures: Failures, biased: Any = False
+    ) -> "Slopes":
         """The row of one parameter."""
+        mean, n = contributions.average, contributions.n
         spread = (contributions.variance, contributions.n_effective)
-        return Slopes(contributions.average, *spread, of_variance, contributions.n, failures)
+        return Slopes(mean, *spread, of_variance, n, failures, jnp.asarray(biased))
 
 
 class Estimator(eqx.Module):

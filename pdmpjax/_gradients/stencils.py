@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 
 class Stencil(NamedTuple):
@@ -20,9 +21,37 @@ class Stencil(NamedTuple):
         return row._replace(n_points=row.n_points + (with_centre & (side == 0)))
 
 
+class Pair(NamedTuple):
+    """The formulas for two steps, on shared points. The centre comes first, the farthest last."""
+
+    offsets: Any
+    near: Any
+    far: Any
+
+
+def pairs(ratio: int) -> Pair:
+    """A table of three, for a step and for `ratio` times that step."""
+
+    def pair(formula: dict[int, float]) -> list[list]:
+        far = {ratio * offset: weight / ratio for offset, weight in formula.items()}
+        offsets = sorted({0, *formula, *far}, key=lambda offset: (abs(offset), offset))
+        return [offsets, *([each.get(at, 0) for at in offsets] for each in (formula, far))]
+
+    table = np.array(list(map(pair, (_mirrored(_FORWARD), _CENTRAL, _FORWARD))), float)
+    return Pair(*table.swapaxes(0, 1))
+
+
+def weighted(weights: Float[Array, " points"], values: Float[Array, "points ..."]) -> Array:
+    # Not a matrix product, which a GPU may round to ten bits.
+    return sum((weight * row for weight, row in zip(weights, values, strict=True)), jnp.zeros(()))
+
+
+def _mirrored(formula: dict[int, float]) -> dict[int, float]:
+    return {-offset: -weight for offset, weight in formula.items()}
+
+
 def _table(central: dict[int, float], forward: dict[int, float]) -> Stencil:
-    backward = {-offset: -weight for offset, weight in forward.items()}
-    formulas, room = (backward, central, forward), len(central) + 1
+    formulas, room = (_mirrored(forward), central, forward), len(central) + 1
     padded = lambda values: np.pad(np.array(list(values), float), (0, room - len(values)))
     return Stencil(
         offsets=np.stack([padded(formula.keys()) for formula in formulas]),

@@ -1,5 +1,6 @@
 """What is averaged: a statistic of the paths of a problem, as one vector for each path."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._compile.slips import trace_checked
 from .._compile.traced import Traced
 from .._engine import calls
+from .._engine.clocks import Clock, NextReaction
 from .._engine.problem import Problem
+from .._methods import Adaptive
 from .._model import PDMP
 from .._parameters import last_keys, whole_numbers
 from .._run.arguments import as_key, make_problem
@@ -53,6 +56,15 @@ class Task(eqx.Module):
 
     def samples(self, chunk: Chunk) -> Samples:
         return chunk.call(_samples, self, chunk.order, chunk.paths(self.problem, self.key))
+
+    def coupled(self, clock: Clock | None) -> "Task":
+        """Under this clock, or else the one that best keeps two similar paths together."""
+        problem = self.problem
+        if clock is None:
+            # A fixed step that suits the total rate may be too coarse for one event's own.
+            clock = NextReaction() if isinstance(problem.method, Adaptive) else problem.clock
+        problem.method.prepared(clock, errors=False)
+        return dataclasses.replace(self, problem=dataclasses.replace(problem, clock=clock))
 
     def unflatten(self, values: Float[Array, "size ..."]) -> PyTree:
         """The statistic's own structure, with any further axes after each leaf's."""

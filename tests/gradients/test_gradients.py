@@ -80,7 +80,7 @@ def test_the_bias_estimate_is_the_error_of_a_long_step():
 
 def test_a_step_that_changes_no_path_is_reported():
     with pytest.warns(UserWarning, match="`rate`.*longer step"):
-        slope("rate", rate=1e-9)
+        slope("rate", rate=1e-9, gradient=pj.CoupledDifference(relative_step=0.02))
 
 
 def test_grad_and_jacfwd_give_the_sensitivity_and_the_slope_of_the_variance():

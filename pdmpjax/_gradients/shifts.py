@@ -1,0 +1,165 @@
+"""How far `CoupledDifference` moves a parameter, and to which sides."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._compile.loops import scanned
+from .._model import Scalar
+from .._run.chunk import Chunk
+from .._run.moments import Moments
+from .._run.scheduler import Scheduler
+from .._solution import Solution
+from . import pilot, stencils
+from .choice import Choice
+from .pilot import FAR, Changes, Evidence
+from .stencils import weighted
+from .task import Task
+
+_FIRST_SHARE = 0.025  # of the parameter: the step that is tried first
+
+
+class Shift(NamedTuple):
+    value: Float[Array, "..."]
+    step: Float[Array, "..."]
+    room: Float[Array, "... 2"]  # how far it may fall, and rise
+    open: Bool[Array, "..."]  # the step is still to be chosen
+    biased: Bool[Array, "..."]
+
+    @staticmethod
+    def of(value: Array, given: Any, share: float | None, ends: Any, reach: float) -> "Shift":
+        """`given` holds the user's steps, or zeros, and `ends` the user's bounds, or NaN."""
+        is_open = (given == 0) & (share is None)
+        size = jnp.where(value == 0, 1, jnp.abs(value))
+        step = jnp.where(given > 0, given, (share or _FIRST_SHARE) * size)
+        room = jnp.stack([value - ends[:, 0], ends[:, 1] - value], 1)
+        # Zero is so often the edge of a range that no chosen step passes it.
+        to_zero = jnp.where(jnp.stack([value >= 0, value < 0], 1), jnp.abs(value)[:, None], jnp.inf)
+        room = jnp.where(jnp.isnan(room), jnp.where(is_open[:, None], to_zero, jnp.inf), room)
+        room = room.at[:, 0].set(jnp.where(value == 0, 0, room[:, 0]))
+        # With this cap, one side at least has room for a one-sided difference.
+        step = jnp.minimum(step, jnp.sum(room, 1) / (2.5 * reach))
+        return Shift(value, step, room, is_open, jnp.zeros_like(is_open))
+
+    def fits(self, n_steps: Any) -> Bool[Array, " 2"]:
+        """Whether it may fall, and rise, by so many steps."""
+        distance = n_steps * self.step
+        # It may be a probability, which nothing stops at 1. Keep below, if the other side is free.
+        passes_one = self.open & (self.value < 1) & (self.value + distance > 1)
+        keeps_below = passes_one & (2 * FAR * self.step <= jnp.minimum(self.room[0], self.value))
+        return (distance <= self.room) & jnp.stack([True, ~keeps_below])
+
+
+class _Round(NamedTuple):
+    slope: Moments
+    gap: Moments
+    bend: Moments  # the second difference at the step
+    kink: Moments  # the same, less what the far step's leads one to expect
+    changes: Changes
+    n_lost: Int[Array, " points"]  # of the paths that succeed unshifted
+    n_failed: Int[Array, ""]  # unshifted
+
+
+def piloted(task: Task, choice: Choice, index: Any, shift: Shift, scheduler: Scheduler) -> Shift:
+    """The shift of one parameter, with its step chosen if that was open."""
+    task = dataclasses.replace(task, key=pilot.pilot_key(task.key))
+    quiet = dataclasses.replace(scheduler.resources, progress=False)
+    few = Scheduler(pilot.pilot_size(scheduler.n_paths), quiet, scheduler.throw)
+
+    def probe(step: Scalar, room: Array) -> tuple[Evidence, Array]:
+        trial = _representable(shift._replace(step=step, room=room))
+        side, points = _points(task, choice, index, trial)
+        work = functools.partial(_chunk_round, task, choice, points, side, trial.step)
+        found = few.total(work, task.path_bytes * len(points))
+        return _evidence(task, trial, side, found)
+
+    shortest, longest = _limits(shift)
+    first = jnp.where(shift.open, jnp.minimum(shift.step, longest), shift.step)
+    options = {"shortest": shortest, "longest": longest, "wanted": shift.open}
+    step, room = pilot.chosen_step(probe, shift.room, first, scheduler.n_paths, **options)
+    return _representable(shift._replace(step=step.length, room=room, biased=step.biased))
+
+
+@jax.jit
+def _limits(shift: Shift) -> tuple[Scalar, Scalar]:
+    return _quantum(shift.value), jnp.max(shift.room) / (2.01 * FAR)
+
+
+@jax.jit
+def _representable(shift: Shift) -> Shift:
+    """A step that is far shorter than the value would be changed by rounding their sum."""
+    quantum = _quantum(shift.value)
+    whole = jnp.maximum(jnp.round(shift.step / quantum), 1) * quantum
+    return shift._replace(
+        step=jnp.where(shift.open & (shift.step < 1e5 * quantum), whole, shift.step)
+    )
+
+
+def _quantum(value: Scalar) -> Scalar:
+    return jnp.where(value == 0, 0, 2 * jnp.spacing(jnp.abs(value)))
+
+
+@jax.jit
+def _points(task: Task, choice: Choice, index: Array, shift: Shift) -> tuple[Array, Array]:
+    """The side, and all the parameters at each point."""
+    side = jnp.where(jnp.all(shift.fits(FAR)), 0, jnp.where(shift.fits(2 * FAR)[1], 1, -1))
+    moved = lambda offset: choice.vector(task).at[index].add(offset * shift.step)
+    return side, jax.vmap(moved)(_formulas(side).offsets)
+
+
+def _formulas(side: Array) -> stencils.Pair:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[side + 1], stencils.pairs(FAR))
+
+
+def _chunk_round(
+    task: Task, choice: Choice, points: Array, side: Array, step: Scalar, chunk: Chunk
+) -> _Round:
+    def at_point(n_steps: Array, point: Any) -> tuple[Array, tuple[Array, Array]]:
+        moved = pilot.within_steps(choice.placed(task, points[point]), n_steps)
+        paths = chunk.paths(moved.problem, moved.key)
+        values, ok, most = chunk.call(_measured, moved, paths)
+        return jnp.where(point == 0, most, n_steps), (values, ok)
+
+    values, ok = scanned(at_point, jnp.asarray(task.problem.max_steps), len(points))
+    return chunk.call(_round, values, ok, chunk.order.wanted, side, step)
+
+
+def _measured(task: Task, paths: Solution) -> tuple[Array, Array, Array]:
+    return jax.vmap(functools.partial(pilot.watched, task))(paths), paths.ok, jnp.max(paths.n_steps)
+
+
+def _round(values: Array, ok: Array, wanted: Array, side: Array, step: Scalar) -> _Round:
+    formulas, kept = _formulas(side), wanted & jnp.all(ok, 0)
+    changes = (values - values[0])[..., :-2]
+    near, far = (weighted(weights / step, changes) for weights in (formulas.near, formulas.far))
+    bend, far_bend = changes[1] + changes[2], changes[3] + changes[4]
+    return _Round(
+        slope=Moments.of(near, kept),
+        gap=Moments.of(far - near, kept),
+        bend=Moments.of(bend, kept),
+        kink=Moments.of(bend - far_bend / FAR**2, kept),
+        changes=Changes.between(jnp.where(side == 0, values[3], values[0]), values[4], kept),
+        n_lost=jnp.sum(wanted & ok[0] & ~ok, 1, dtype=jnp.int32),
+        n_failed=jnp.sum(wanted & ~ok[0], dtype=jnp.int32),
+    )
+
+
+@jax.jit
+def _evidence(task: Task, shift: Shift, side: Array, found: _Round) -> tuple[Evidence, Array]:
+    """What a round shows, and the room that is left between the points at which paths failed."""
+    offsets, error = _formulas(side).offsets, pilot.solver_error(task, found.changes.values)
+    lost = found.n_lost > found.n_failed
+    edge = lambda sign: jnp.min(jnp.where(lost & (sign * offsets > 0), jnp.abs(offsets), jnp.inf))
+    room = jnp.minimum(shift.room, 0.99 * shift.step * jnp.stack([edge(-1), edge(1)]))
+    again = jnp.any(lost) & jnp.any(shift._replace(room=room).fits(2 * FAR))
+    # Central differences are blind to a corner or a peak that they straddle. A probability of 1
+    # sits on a corner, which the full run finds.
+    size = jnp.abs(found.bend.mean) + 2 * shift.step * jnp.abs(found.slope.mean)
+    sharp = pilot.stands_out(found.kink, 4 * error) & (jnp.abs(found.kink.mean) > size / 4)
+    unfit = jnp.any(lost) | (jnp.any(sharp) & (side == 0) & (shift.value != 1))
+    effects = found.changes.effects()
+    return Evidence(found.slope, found.gap, 4 * error / shift.step, effects, unfit, again), room
