@@ -32,7 +32,7 @@ def key_shape() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
 
 
-def path_key(key: PRNGKeyArray, number: Array) -> PRNGKeyArray:
+def path_key(key: PRNGKeyArray, number: Array | int) -> PRNGKeyArray:
     fold_in = jax.random.fold_in
     if "unsafe_rbg" in str(jax.random.key_impl(key)):
         fold_in = jax.custom_batching.sequential_vmap(fold_in)

@@ -45,6 +45,11 @@ class Method(eqx.Module):
         return self.tableau.order
 
     @property
+    def noise_gain(self) -> float:
+        """How much of the slopes' rounding can show in the error estimate."""
+        return sum(map(abs, self.tableau.error_weights or ())) / 2
+
+    @property
     def controls_error(self) -> bool:
         """Whether it has an `rtol` and an `atol`, and not fixed steps."""
         return self._setting("rtol") is not None

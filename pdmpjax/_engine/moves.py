@@ -41,7 +41,7 @@ def try_leg(segment: Segment) -> Attempt:
         leg = watch.search.redirect(leg, segment.origin)
     trial = method.take(segment, leg)
     if trial.error is not None and method.tolerance is not None:
-        noise = segment.rounding(segment.state_at(trial.end), trial.end.t)
+        noise = segment.rounding(segment.state_at(trial.end), method.noise_gain * trial.end.t)
         if trial.damping is not None:
             noise = jax.tree.map(jnp.multiply, noise, trial.damping)
         excess = jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), trial.error.flowing, noise)
@@ -199,7 +199,7 @@ def _negative_rates(
     """At the leg's two ends. A rate that decays to zero with x may pass it by x's error."""
     method, state = segment.problem.method, segment.state
     below = (free & (lowest < 0), free & attempt.verdict.accept & (trees.lowest(attempt.rates) < 0))
-    if not (method.controls_error and segment.model.defines("flow")):
+    if not (method.controls_error and segment.model.flows):
         return below
 
     def beyond_error(point: Point) -> Flag:

@@ -20,7 +20,7 @@ from .leg import Leg, Point, Trial, per_unit_of_s, stalls, trial_of
 from .runge_kutta import combine
 from .trees import add, any_leaf, magnitude, select, zeros_like
 
-ORDER = 5
+ORDER, NOISE_GAIN = 5, 0.3
 
 _GAMMA = 0.21193756319429014
 _SIXTH = (

@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx  # diffrax's own dependency, whose root finders it takes
+import optimistix as optx
 from jaxtyping import Array, Bool, PyTree
 
 from .._engine import levels, trees
@@ -150,7 +150,7 @@ class DiffraxReference(Method):
             change = jax.tree.map(jnp.subtract, (next_x, next_integrals), (x, integrals))
             dt = share * length
             allowed = control.allowance(segment, start, change, dt, self.rtol, self.atol)
-            x, integrals = add(allowed, segment.rounding(at(0.0, next_z), dt))
+            x, integrals = add(allowed, segment.rounding(at(0.0, next_z), dt / 4))
             return scaled((x, jnp.full_like(segment.budget, self.rtol), integrals))
 
         def field(t: Any, z: PyTree, args: None) -> PyTree:

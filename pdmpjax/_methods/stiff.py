@@ -31,6 +31,10 @@ class Stiff(Controlled):
     def order(self) -> int:
         return rosenbrock.ORDER
 
+    @property
+    def noise_gain(self) -> float:
+        return rosenbrock.NOISE_GAIN
+
     def take(self, segment: Segment, leg: Leg) -> Trial:
         x, timed = segment.state.x, segment.landmarks.timed
         return rosenbrock.step(segment.derivative, segment.origin, leg, x, timed=timed)

@@ -171,6 +171,11 @@ def test_an_entry_that_is_only_rounding_costs_no_steps():
     assert path.n_steps < 2000
 
 
+def test_rounding_in_a_late_time_does_not_excuse_a_drift(float32):
+    model = Sketch(drift=lambda t, x, y: jnp.sin(2 * np.pi * t), start=(0, 0))
+    assert_allclose(pj.simulate(model, key=KEY, t1=1000.5).x, 1 / np.pi, atol=0.01)
+
+
 def test_a_jump_may_wake_a_fast_entry_during_a_long_step():
     """From the first jump on, x[0] relaxes to 1e-12 at the rate 1e4, and x[1] sums its lag."""
     flow = lambda t, x, on: (1e4 * (1e-12 * on - x[0]), 1e-12 * on - x[0])
