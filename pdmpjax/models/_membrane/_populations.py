@@ -9,7 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -20,8 +20,8 @@ from ._gates import Diagram, Gating, steady_occupancy
 from ._rate_functions import Constants, value_at
 from ._states import NamedDiagrams, arrangements, chain_of
 
-if TYPE_CHECKING:
-    from ._channel import Channel
+# A `Channel`, whose module imports this one.
+Kind = Any
 
 Counts = dict[str, Int[Array, ""]]
 Occupancies = dict[str, dict[str, Scalar]]
@@ -49,7 +49,7 @@ def diagrams_of(gates: Mapping[str, Gating]) -> NamedDiagrams:
 class Population(abc.ABC):
     """A channel, with the constants and concentrations of the membrane that it sits in."""
 
-    def __init__(self, channel: "Channel", shared: Constants) -> None:
+    def __init__(self, channel: Kind, shared: Constants) -> None:
         self.channel = channel
         replaced = {name: shared[name] for name in channel.borrowed if name in shared}
         self.constants = {**shared, **channel.constants, **replaced}
@@ -126,7 +126,7 @@ def _master(gate: Diagram, rates: list[Scalar], held: dict[str, Scalar]) -> dict
 class Counted(Population):
     """The state holds the number of channels in each state of the channel's Markov chain."""
 
-    def __init__(self, channel: "Channel", shared: Constants) -> None:
+    def __init__(self, channel: Kind, shared: Constants) -> None:
         super().__init__(channel, shared)
         self.chain = chain_of(self.diagrams)
 
@@ -174,6 +174,6 @@ class Counted(Population):
         return counts
 
 
-def population_of(channel: "Channel", shared: Constants) -> Population:
+def population_of(channel: Kind, shared: Constants) -> Population:
     random = channel.count is not None and bool(channel.gates)
     return Counted(channel, shared) if random else MeanField(channel, shared)

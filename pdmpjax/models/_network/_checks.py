@@ -53,7 +53,7 @@ def _check_definitions(network: Network, state: list[str]) -> None:
 
 
 def _of_parameters(network: Network) -> Iterable[tuple[str, Quantity | None]]:
-    for name, start in (network.species | network.variables).items():
+    for name, start in {**network.species, **network.variables}.items():
         yield f"The start of `{name}`", start
     for event in network.events:
         yield f"The time of event `{event.name}`", event.at
