@@ -82,8 +82,8 @@ def _compiled(
     place = jax.sharding.SingleDeviceSharding(device)
     shapes = [jax.ShapeDtypeStruct(*each, sharding=place) for each in types]
     options = compiler_options(device.platform)
-    if _prefers_one_kernel(device.platform):
-        with contextlib.suppress(jax.errors.JaxRuntimeError, ImportError, AttributeError):
+    if device.platform == "cpu" and call_marker() is not None:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
             lowered = jax.jit(_as_one_kernel(part, donated), donate_argnums=donated).lower(*shapes)
             if not _NEEDS_RUNTIME.search(lowered.as_text()):
                 compiled = lowered.compile(options | _ONE_KERNEL_OPTIONS)
@@ -92,21 +92,24 @@ def _compiled(
     return placed.lower(*shapes).compile(options)
 
 
-def _prefers_one_kernel(platform: str) -> bool:
-    """jaxlib 0.10 otherwise compiles and calls each operation of a loop on its own.
+def call_marker() -> Callable[..., PyTree] | None:
+    """What gives XLA hints about a call, or None where no hint is known to be safe.
 
-    Later versions need no such help. The attribute is XLA's own, and not a promise, so it is used
-    only with the version that it was tested on.
+    Unaided, jaxlib 0.10 compiles and calls each operation of a loop on its own. The attributes are
+    XLA's own, and not a promise, so they are used only with the version that they were tested on.
     """
     wanted = os.environ.get("PDMPJAX_ONE_KERNEL", "1") != "0"
-    return wanted and platform == "cpu" and jaxlib.version.__version__.startswith("0.10.")
+    if not wanted or not jaxlib.version.__version__.startswith("0.10."):
+        return None
+    with contextlib.suppress(ImportError, AttributeError):
+        return importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
 
 
 def _as_one_kernel(
     part: Callable[..., PyTree], donated: tuple[int, ...]
 ) -> Callable[..., tuple[PyTree, Array]]:
     """XLA aborts on a kernel that leaves an argument unused, so each is read, or is left out."""
-    mark = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
+    mark: Any = call_marker()
 
     def marked(*arguments: PyTree) -> Any:
         filled, empty = eqx.partition(arguments, lambda leaf: leaf.size > 0)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .._compile.fusion import computed_once, without_repeats
+from .._compile.fusion import computed_once
+from .._compile.rewriting import streamlined
 from .._model import Scalar
 from .._status import Outcome
 from . import runge_kutta
@@ -105,7 +106,7 @@ def integrate(
     if isinstance(leg.most_steps, int) and leg.most_steps == 1:
         progress = one_step(0, progress)
     else:
-        progress = jax.lax.fori_loop(0, leg.most_steps, without_repeats(one_step), progress)
+        progress = jax.lax.fori_loop(0, leg.most_steps, streamlined(one_step), progress)
     return trial_of(progress.point, start, leg, progress.error, progress.stalled)
 
 

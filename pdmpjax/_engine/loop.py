@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._compile.fusion import without_repeats
 from .._compile.internal import any_path
+from .._compile.rewriting import streamlined
 from .._status import Outcome
 from .jumps import jump_if_due
 from .moves import Attempt, move, pass_breakpoint, try_leg
@@ -43,7 +43,7 @@ def run(
     busy: Callable[[State], Flag] | None = None,
 ) -> tuple[Int[Array, ""], State]:
     """Carry on for about `n_passes` passes, while some path runs or is `busy`. It counts them."""
-    advance = without_repeats(functools.partial(one_pass, problem, problem.schedule()))
+    advance = streamlined(functools.partial(one_pass, problem, problem.schedule()))
     stride = passes_per_test()
 
     def unfinished(carry: tuple[Array, State]) -> Flag:

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._compile.fusion import without_repeats
 from .._compile.internal import any_path, reversible_while_loop
+from .._compile.rewriting import streamlined
 from .._engine.finish import finish
 from .._engine.leg import Leg, Point
 from .._engine.loop import complete_pass, passes_per_test
@@ -56,9 +56,7 @@ def shadowed_paths(
 ) -> tuple[Solution, Ledger]:
     """A path for each key, differentiable in reverse mode or else in forward mode."""
     # The loop is outside `vmap`, so that a reverse pass sums over paths as it goes.
-    advance = jax.vmap(
-        without_repeats(functools.partial(_pass, shadow, problem, problem.schedule()))
-    )
+    advance = jax.vmap(streamlined(functools.partial(_pass, shadow, problem, problem.schedule())))
     states = jax.vmap(lambda key: _controls_frozen(start(problem, key)))(keys)
     run = _Run(states, Ledger(jnp.zeros(len(keys)), jnp.zeros(len(keys))))
     unfinished = lambda run: any_path(jnp.any(run.state.running))

@@ -1,0 +1,72 @@
+"""Rewriting the jaxpr of a pass, where XLA would do more work than it needs."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Var
+
+from .exponentials import with_shared_exponentials
+from .fusion import barrier
+
+Tree = TypeVar("Tree")
+
+
+# Within a longer kernel these wait on themselves, or keep it from being vectorised.
+_SLOW = {"tanh", "logistic", "erf", "log", "log1p", "expm1", "pow", "sin", "cos", "sinh"}
+
+
+def streamlined(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`fn`, with each operation that it repeats on the same inputs done once, and cheaply.
+
+    A model's methods are called several times at one state, and share most of their work. XLA
+    would not see that in a loop, where it first hoists each call's constants on their own.
+    """
+
+    def merged(*args: Any) -> Tree:
+        closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
+        jaxpr = _merge_repeats(closed.jaxpr)
+        equations = list(_slow_ones_apart(with_shared_exponentials(jaxpr.eqns)))
+        results = eval_jaxpr(jaxpr.replace(eqns=equations), closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return merged
+
+
+def _slow_ones_apart(equations: list[JaxprEqn]) -> Iterator[JaxprEqn]:
+    for equation in equations:
+        if equation.primitive.name in _SLOW:
+            raw = [Var(equation.outvars[0].aval)]
+            yield equation.replace(outvars=raw)
+            yield equation.replace(primitive=barrier, invars=raw, params={"at_a_cost": False})
+        else:
+            yield equation
+
+
+def _merge_repeats(jaxpr: Jaxpr) -> Jaxpr:
+    kept, first, renamed = [], {}, {}
+    rename = lambda atom: atom if isinstance(atom, Literal) else renamed.get(atom, atom)
+    for equation in jaxpr.eqns:
+        equation = equation.replace(invars=list(map(rename, equation.invars)))
+        original = first.setdefault(_identity(equation), equation)
+        if original is equation:
+            kept.append(equation)
+        else:
+            renamed.update(zip(equation.outvars, original.outvars, strict=True))
+    return jaxpr.replace(eqns=kept, outvars=list(map(rename, jaxpr.outvars)))
+
+
+def _identity(equation: JaxprEqn) -> Hashable:
+    """Equal only for operations that are sure to give the same results."""
+    value = lambda atom: (atom.aval, np.asarray(atom.val).tobytes())
+    inputs = tuple(value(atom) if isinstance(atom, Literal) else atom for atom in equation.invars)
+    identity = (equation.primitive, inputs, tuple(equation.params.items()))
+    if equation.effects or any(isinstance(result, DropVar) for result in equation.outvars):
+        return object()
+    try:
+        hash(identity)
+    except TypeError:
+        return object()
+    return identity
