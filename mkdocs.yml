@@ -55,7 +55,6 @@ nav:
       - The command: command.md
   - Background:
       - The method: method.md
-      - Choosing a method: choosing-a-method.md
       - The paper's figures: paper.md
       - Benchmarks: benchmarks.md
   - API: api.md

@@ -30,10 +30,10 @@ class PathOptions:
         until: End at the first instant at which `until(t, x, y) >= 0`, or is true.
         t0: The time at the start.
         initial: The start state `(x, y)`, in place of the model's own.
-        method: How to find each jump.
-        clock: How to draw the waits and choose the events.
-        saveat: What to keep besides the final state.
-        max_steps: A path that needs more solver steps than this fails.
+        method: How to find each jump. By default, `Adaptive()`.
+        clock: How to draw the waits and choose the events. By default, `Direct()`.
+        saveat: What to keep besides the final state. By default, nothing.
+        max_steps: A path that needs more solver steps than this fails. By default, 1e7.
     """
 
     t1: float | None = None
