@@ -7,8 +7,9 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from .._compile.fusion import computed_once
 from .._status import Outcome
 from . import levels
+from .attempt import Attempt
 from .draws import FORCED_JUMP
-from .moves import Attempt, take_in_levels
+from .moves import take_in_levels
 from .segment import Segment
 from .state import State
 from .trees import Flag, any_leaf, first_outcome, not_finite, select

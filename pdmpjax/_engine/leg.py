@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .._compile.fusion import computed_once
+from .._compile.fusion import computed_once, kept_apart
 from .._compile.rewriting import streamlined
 from .._model import Scalar
 from .._status import Outcome
@@ -113,7 +113,7 @@ def integrate(
 def trial_of(end: Point, start: Point, leg: Leg, error: Point | None, stalled: Flag) -> Trial:
     end = _land(end, start, leg)
     end = end._replace(t=computed_once(end.t))
-    return Trial(end, error, fault_in(end, leg.in_rate), leg.steps, stalled)
+    return Trial(end, error, kept_apart(fault_in(end, leg.in_rate)), leg.steps, stalled)
 
 
 def per_unit_of_s(derivative: Point, leg: Leg) -> Point:

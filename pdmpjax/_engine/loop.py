@@ -10,8 +10,9 @@ from jaxtyping import Array, Int
 from .._compile.internal import any_path
 from .._compile.rewriting import streamlined
 from .._status import Outcome
+from .attempt import Attempt
 from .jumps import jump_if_due
-from .moves import Attempt, move, pass_breakpoint, try_leg
+from .moves import move, pass_breakpoint, try_leg
 from .problem import Problem
 from .record import grid_row
 from .segment import Segment

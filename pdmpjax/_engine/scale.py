@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._compile.fusion import kept_apart
 from .._model import Scalar
 from .trees import Flag, any_leaf, largest, magnitude, zeros_like
 
@@ -63,7 +64,7 @@ class Scale(NamedTuple):
             # Under step control, an entry that no longer grows fast will not outgrow its errors.
             return sure if doubt is not None else sure | (size < 1.1 * jnp.abs(start))
 
-        sure = jax.tree.map(is_sure, self.peak, start, sizes, error)
+        sure = kept_apart(jax.tree.map(is_sure, self.peak, start, sizes, error))
         peak = lambda sure, old, size: jnp.where(accepted, sure * jnp.maximum(old, size), old)
         if doubt is not None:
             owed = lambda sure, old, new: jnp.where(accepted, jnp.where(sure, 0, new), old)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._compile.fusion import kept_apart
 from .._model import Scalar
 from .leg import Leg, Point
 from .trees import Flag, select
@@ -63,7 +64,7 @@ class Search(NamedTuple):
         """While the search lasts, its probes take the place of the method's legs."""
         return leg._replace(
             in_rate=select(self.active, False, leg.in_rate),
-            length=select(self.active, self._next_probe(), leg.length),
+            length=kept_apart(select(self.active, self._next_probe(), leg.length)),
             start=None if leg.start is None else select(self.active, origin, leg.start),
         )
 
@@ -92,7 +93,7 @@ class Search(NamedTuple):
         usable = crossed & (spread > 0) & jnp.isfinite(spread)
         shares = jnp.where(usable, below / jnp.where(usable, spread, 1), 0.5)
         share = jnp.min(jnp.where(crossed, shares, 1))
-        share = jnp.where((self.tries >= _SECANT_TRIES) & (self.tries % 2 == 1), 0.5, share)
+        share = jnp.where((self.tries >= _SECANT_TRIES) & (self.tries & 1 == 1), 0.5, share)
         # Stepping a little inside the bracket closes it as soon as one end is on the root.
         margin = self.tolerance / 2
         t = jnp.clip(before.t + share * (after.t - before.t), before.t + margin, after.t - margin)

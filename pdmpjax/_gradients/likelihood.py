@@ -5,9 +5,9 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._engine.attempt import Attempt
 from .._engine.clocks import pick
 from .._engine.leg import Point
-from .._engine.moves import Attempt
 from .._engine.segment import Segment
 from .choice import Choice
 from .conditions import check_conditions

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from .._engine import levels
+from .._engine.attempt import Attempt
 from .._engine.clocks import pick
 from .._engine.leg import Point
-from .._engine.moves import Attempt
 from .._engine.segment import Segment
 from .._model import Scalar
 from .choice import Choice

@@ -15,10 +15,11 @@ from jaxtyping import PRNGKeyArray
 
 from .._compile.internal import any_path, reversible_while_loop
 from .._compile.rewriting import streamlined
+from .._engine.attempt import Attempt
 from .._engine.finish import finish
 from .._engine.leg import Leg, Point
 from .._engine.loop import complete_pass, passes_per_test
-from .._engine.moves import Attempt, try_leg
+from .._engine.moves import try_leg
 from .._engine.problem import Problem
 from .._engine.segment import Segment
 from .._engine.start import start

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._compile.internal import whole_batch
+from .._engine.attempt import Attempt
 from .._engine.leg import Point
-from .._engine.moves import Attempt
 from .._engine.segment import Segment
 from .._methods import Adaptive, FrozenRate, Stiff
 from .._parameters import traced

@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._compile.fusion import kept_apart
 from .._engine.clocks import Clock, pick
 from .._engine.leg import Leg, Trial
 from .._engine.method import Method, Verdict
@@ -37,8 +38,8 @@ class Controlled(Method):
     def plan(self, segment: Segment, memory: Scalar) -> Leg:
         aim, wait = segment.forecast
         dt = jnp.minimum(self._step(segment, memory), segment.gap)
-        in_rate = wait < dt
-        return Leg(in_rate, jnp.where(in_rate, pick(segment.budget, aim), dt), aim)
+        in_rate = kept_apart(wait < dt)
+        return Leg(in_rate, kept_apart(jnp.where(in_rate, pick(segment.budget, aim), dt)), aim)
 
     def judge(self, segment: Segment, memory: Scalar, leg: Leg, trial: Trial) -> Verdict:
         end, step = trial.end, self._step(segment, memory)

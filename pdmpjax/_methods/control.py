@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .._checks import check_finite, check_positive, is_traced
+from .._compile.fusion import kept_apart
 from .._engine.leg import Trial
 from .._engine.scale import is_grown, size_over
 from .._engine.segment import Segment
@@ -86,12 +87,12 @@ def first_step(segment: Segment, max_dt: Any) -> Scalar:
 
 def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, method: Any) -> Review:
     """Judge a step of about `tried` in time by the `rtol`, `atol` and `max_dt` of a method."""
-    ratio = _error_ratio(segment, trial, method.rtol, method.atol)
+    ratio = kept_apart(_error_ratio(segment, trial, method.rtol, method.atol))
     sound = (trial.fault == Outcome.RUNNING) & (ratio < jnp.inf)
     accept = sound & (ratio <= 1)
     # Grow slowly through a dead stretch, so that the step stays shorter than the stretch.
     growth = jnp.where(jnp.any(trial.end.hazard > 0), _MOST_GROWTH, 2.0)
-    factor = _SAFETY / _root(jnp.maximum(ratio, 1e-20), method.order)
+    factor = _SAFETY / kept_apart(_root(jnp.maximum(ratio, 1e-20), method.order))
     factor = jnp.where(sound, jnp.clip(factor, _MOST_SHRINKAGE, growth), _MOST_SHRINKAGE)
     # A step that was cut short by a jump or a stop says nothing against a longer one.
     step = jnp.where(factor >= 1, jnp.maximum(step, tried * factor), tried * factor)
@@ -99,7 +100,7 @@ def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, metho
         (has_collapsed(segment, step), collapse_cause(trial)),
         (_is_hopeless(segment), Outcome.STEP_COLLAPSED),
     )
-    return Review(accept, step, outcome)
+    return Review(*kept_apart((accept, step)), outcome)
 
 
 def has_collapsed(segment: Segment, step: Scalar) -> Flag:
@@ -114,11 +115,12 @@ def collapse_cause(trial: Trial) -> Int[Array, ""]:
 def fixed_step_fault(segment: Segment, trial: Trial, error_limit: Any) -> Int[Array, ""]:
     """What is wrong with a fixed step, if anything."""
     coarse = error_limit is not None and _is_coarse(segment, trial, error_limit)
-    return first_outcome(
+    fault = first_outcome(
         (trial.stalled, Outcome.ZERO_RATE),
         (trial.fault != Outcome.RUNNING, trial.fault),
         (coarse, Outcome.TOO_COARSE),
     )
+    return kept_apart(fault)
 
 
 def _is_coarse(segment: Segment, trial: Trial, limit: Scalar) -> Flag:
@@ -152,12 +154,12 @@ def allowance(
 ) -> PyTree:
     """The error that a step of `dt` may make in each entry of (x, integrals)."""
     scale = segment.state.scale
-    resolution = scale.resolution(segment.elapsed)
+    resolution, pace = scale.resolution(segment.elapsed), 1 / dt
     # A step that is very short beside the model's own time can hardly matter to a faint entry.
     brief = dt <= jnp.maximum(1e-7 * scale.moment, 100 * resolution)
-    young = jnp.clip(rtol * (scale.moment / (10 * dt)) ** 2, rtol, jnp.maximum(rtol, 1e-3))
+    young = jnp.clip(rtol * (scale.moment / 10 * pace) ** 2, rtol, jnp.maximum(rtol, 1e-3))
     # To be late by next to nothing is no error. This lets a step cross a discontinuity.
-    late = jnp.minimum(10 * resolution / dt, 0.25)
+    late = jnp.minimum(10 * resolution * pace, 0.25)
 
     def by_scale(start: Array, change: Array, peak: Array, slope: Array) -> Array:
         size, floor = size_over(start, change), rtol * _DEPTH * peak

@@ -16,6 +16,7 @@ from .._engine.draws import path_key
 from .._engine.finish import finish
 from .._engine.loop import run
 from .._engine.problem import Problem
+from .._engine.rows import Rows
 from .._engine.start import start
 from .._engine.state import State
 from .._solution import Solution
@@ -37,8 +38,11 @@ class Order(NamedTuple):
 
 
 class Queue(NamedTuple):
-    paths: State  # each as it starts or, once its lane has been refilled, as it ended
-    held: Int[Array, " lanes"]  # the path in each lane
+    """Paths leave it at the front, as they start, and are put back behind, as they end."""
+
+    paths: State
+    places: Int[Array, " room"]  # the place in the order of each of those paths
+    held: Int[Array, " lanes"]  # and of the path in each lane
     n_loaded: Int[Array, ""]
 
 
@@ -61,8 +65,9 @@ def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int)
     paths = paths._replace(outcome=jnp.where(order.wanted, paths.outcome, Outcome.T1))
     if n_lanes >= len(order.numbers):
         return Pool(paths)
-    held = jnp.arange(n_lanes, dtype=jnp.int32)
-    return Pool(_rows(paths, slice(n_lanes)), Queue(paths, held, jnp.int32(n_lanes)))
+    places = jnp.arange(len(order.numbers), dtype=jnp.int32)
+    queue = Queue(paths, places, places[:n_lanes], jnp.int32(n_lanes))
+    return Pool(_rows(paths, slice(n_lanes)), queue)
 
 
 def drain(
@@ -106,8 +111,13 @@ def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
     """The solutions, but for `ts`, which all paths share."""
     if order is None:
         return finish(problem, pool.lanes)
-    queue = pool.queue
-    paths = pool.lanes if queue is None else _written(queue.paths, queue.held, pool.lanes)
+    paths, queue = pool
+    if queue is not None:
+        paths, places = _put_back(queue, paths, queue.held)
+        paths = _rows(
+            paths,
+            jnp.zeros_like(places).at[places].set(jnp.arange(len(places), dtype=places.dtype)),
+        )
     return _each(finish, problem, order.varied, paths)
 
 
@@ -124,21 +134,31 @@ def _in_lanes(order: Order, pool: Pool) -> dict[str, Array]:
 
 
 def _refilled(pool: Pool, n_paths: Int[Array, ""]) -> Pool:
-    """Only a fixed few lanes move, so that each path's tables are copied just twice."""
+    """Only a fixed few lanes are swapped, so that each path's tables are copied just once."""
     lanes, queue = pool
     assert queue is not None
-    n_lanes, room = len(queue.held), len(queue.paths.outcome)
-    size = _swap_size(n_lanes)
-    (idle,) = jnp.nonzero(~lanes.running, size=size, fill_value=n_lanes)
-    fresh = queue.n_loaded + jnp.arange(size, dtype=jnp.int32)
-    swaps = (idle < n_lanes) & (fresh < n_paths)
-    idle = jnp.where(swaps, idle, n_lanes)
-    paths = _written(
-        queue.paths, jnp.where(swaps, _rows(queue.held, idle), room), _rows(lanes, idle)
-    )
-    n_loaded = queue.n_loaded + jnp.sum(swaps, dtype=jnp.int32)
-    lanes, held = _written((lanes, queue.held), idle, (_rows(paths, fresh), fresh))
-    return Pool(lanes, Queue(paths, held, n_loaded))
+    size, idle = _swap_size(len(queue.held)), ~lanes.running
+    rank = jnp.cumsum(idle, dtype=jnp.int32) - 1
+    fresh = queue.n_loaded + rank
+    swapped = idle & (rank < size) & (fresh < n_paths)
+    leaving = jnp.argmax(swapped & (rank == jnp.arange(size)[:, None]), axis=1)
+    paths, places = _put_back(queue, *_rows((lanes, queue.held), leaving))
+
+    def replaced(old: Any, waiting: Any) -> Any:
+        if isinstance(old, Rows):  # a table's stale rows are never read
+            return old
+        return jnp.where(jnp.expand_dims(swapped, range(1, old.ndim)), _rows(waiting, fresh), old)
+
+    lanes = jax.tree.map(replaced, lanes, paths, is_leaf=lambda node: isinstance(node, Rows))
+    n_loaded = queue.n_loaded + jnp.sum(swapped, dtype=jnp.int32)
+    return Pool(lanes, Queue(paths, places, jnp.where(swapped, fresh, queue.held), n_loaded))
+
+
+def _put_back(queue: Queue, ended: State, places: Array) -> tuple[State, Array]:
+    """Behind those that have ended before. A spare row will be written again."""
+    first = queue.n_loaded - len(queue.held)
+    put = lambda whole, rows: jax.lax.dynamic_update_slice_in_dim(whole, rows, first, 0)
+    return jax.tree.map(put, (queue.paths, queue.places), (ended, places))
 
 
 def _swap_size(n_lanes: int) -> int:
@@ -155,12 +175,6 @@ def _each(
 def _rows(tree: PyTree, index: Any) -> PyTree:
     take = lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False)
     return jax.tree.map(take, tree)
-
-
-def _written(tree: PyTree, index: Array, rows: PyTree) -> PyTree:
-    """A row whose index is out of range is dropped."""
-    put = lambda leaf, new: leaf.at[index].set(new, mode="drop", wrap_negative_indices=False)
-    return jax.tree.map(put, tree, rows)
 
 
 def _pace(state: State, share: Array) -> Float[Array, "3"]:
