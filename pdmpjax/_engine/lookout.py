@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._compile.bounds import error_bound, rounding_of
+from .._compile.fusion import kept_apart
 from .._compile.landmarks import Landmarks
 from .._model import Scalar
 from .leg import Point
@@ -59,12 +60,12 @@ def next_reach(
     bend = functools.reduce(jnp.maximum, [each.bend for each in surveys])
     share = functools.reduce(jnp.minimum, [each.share for each in surveys])
     clear = ((bend <= 1) & (share == 1)) | (dt <= 1.5 * shortest)
-    allowed = dt / jnp.sqrt(bend)
+    clear, allowed = kept_apart((clear, dt / jnp.sqrt(bend)))
     # A leg that was cut short by a jump or a stop says nothing against a longer one.
     longer = jnp.where(bend < 1 / 20, jnp.clip(allowed, reach, _MOST_GROWTH * reach), allowed)
     shorter = jnp.where(bend > 1, jnp.clip(0.8 * allowed, dt / 10, dt / 2), dt)
     reach = jnp.where(clear, longer, jnp.minimum(shorter, share * dt))
-    return clear, jnp.maximum(reach, shortest)
+    return clear, kept_apart(jnp.maximum(reach, shortest))
 
 
 def _with_slopes(signals: Signals, at: Sight, dt: Scalar) -> tuple[Landmarks, Array]:

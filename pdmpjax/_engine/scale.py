@@ -72,10 +72,14 @@ class Scale(NamedTuple):
         return self._replace(peak=jax.tree.map(peak, sure, self.peak, sizes), doubt=doubt)
 
     def after_jump(self, old_x: PyTree, x: PyTree) -> "Scale":
-        """What a jump sets is exact."""
-        raised = lambda peak, old, new: (
-            peak if new is old else _raised(peak, new != old, jnp.abs(new))
-        )
+        """What a jump sets is exact. With another sign, the old peak is no measure of it."""
+
+        def raised(peak: Array, old: Array, new: Array) -> Array:
+            if new is old:
+                return peak
+            kept = jnp.where(jnp.sign(old.real) * jnp.sign(new.real) < 0, 0, peak)
+            return _raised(kept, new != old, jnp.abs(new))
+
         return self._replace(peak=(jax.tree.map(raised, self.peak[0], old_x, x), self.peak[1]))
 
     @property

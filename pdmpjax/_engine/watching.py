@@ -34,6 +34,7 @@ def looked_over(segment: Segment, attempt: Attempt) -> Attempt:
         surveys.append(found)
         attempt = attempt._replace(levels=value)
         judged &= ~watch.search.active & negate(watch.waiting)
+    judged = kept_apart(judged)
     shortest = 100 * state.scale.resolution(segment.elapsed)
     clear, reach = next_reach(kept_apart(surveys), state.reach, end.t, shortest)
     verdict = verdict._replace(accept=kept_apart(verdict.accept & (clear | ~judged)))

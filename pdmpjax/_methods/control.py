@@ -15,7 +15,7 @@ from .._compile.fusion import kept_apart
 from .._engine.leg import Trial
 from .._engine.scale import is_grown, size_over
 from .._engine.segment import Segment
-from .._engine.trees import Flag, any_of, first_outcome, largest, select
+from .._engine.trees import Flag, any_of, first_outcome, largest, magnitude, select
 from .._model import Scalar
 from .._parameters import float_dtype
 from .._status import Outcome
@@ -97,7 +97,7 @@ def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, metho
     # A step that was cut short by a jump or a stop says nothing against a longer one.
     step = jnp.where(factor >= 1, jnp.maximum(step, tried * factor), tried * factor)
     outcome = first_outcome(
-        (has_collapsed(segment, step), collapse_cause(trial)),
+        (has_collapsed(segment, step), collapse_cause(segment, trial)),
         (_is_hopeless(segment), Outcome.STEP_COLLAPSED),
     )
     return Review(*kept_apart((accept, step)), outcome)
@@ -107,9 +107,20 @@ def has_collapsed(segment: Segment, step: Scalar) -> Flag:
     return step <= segment.state.scale.resolution(segment.elapsed)
 
 
-def collapse_cause(trial: Trial) -> Int[Array, ""]:
+def collapse_cause(segment: Segment, trial: Trial) -> Int[Array, ""]:
+    """A solution that blows up overflows too, and that is no fault of the flow's formula."""
+    state = segment.state
+    instant = 1000 * state.scale.resolution(segment.elapsed)
+
+    def explodes(x: Array, slope: Array) -> Array:
+        huge = x > float(jnp.finfo(x.dtype).max) ** 0.45
+        return jnp.any((x > 0) & (slope * instant > x) & (huge | (slope < jnp.inf)))
+
+    parts = jax.tree.map(explodes, *magnitude((state.x, segment.slope.x)))
     blameless = (trial.fault == Outcome.RUNNING) | (trial.fault == Outcome.BAD_STEP)
-    return jnp.where(blameless, Outcome.STEP_COLLAPSED, trial.fault)
+    return jnp.where(
+        blameless | any_of(jax.tree.leaves(parts)), Outcome.STEP_COLLAPSED, trial.fault
+    )
 
 
 def fixed_step_fault(segment: Segment, trial: Trial, error_limit: Any) -> Int[Array, ""]:

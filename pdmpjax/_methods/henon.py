@@ -76,7 +76,7 @@ class Henon(Method):
         within = (end.t >= -1e-3 * whole) & (end.t <= 1.001 * whole)
         accept = (fault == Outcome.RUNNING) & (share >= 1) & (within | ~adjusting)
         outcome = first_outcome(
-            (~adjusting, fault), (memory.share < _SHORTEST, control.collapse_cause(trial))
+            (~adjusting, fault), (memory.share < _SHORTEST, control.collapse_cause(segment, trial))
         )
         memory = Memory(
             adjusting=~adjusting & ~accept,

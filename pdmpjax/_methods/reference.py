@@ -124,7 +124,7 @@ class DiffraxReference(Method):
         length = jnp.where(passed, jnp.maximum(memory.length, 4 * leg.length), leg.length / 2)
         following = Memory(jnp.where(located, trial.end.t, length), located)
         stuck = ~(landed | located | passed) & control.has_collapsed(segment, length)
-        outcome = first_outcome((stuck, control.collapse_cause(trial)))
+        outcome = first_outcome((stuck, control.collapse_cause(segment, trial)))
         following = select(landed, self.restart(following), following)
         return Verdict(landed | passed, landed, following, aim, outcome)
 

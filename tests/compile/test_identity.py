@@ -150,7 +150,8 @@ def test_a_healthy_model_passes_debug_nans():
 def test_a_hint_for_the_cpu_does_not_reach_a_gpu():
     traced = jax.jit(computed_once).trace(1.0)
     text = lambda platform: traced.lower(lowering_platforms=(platform,)).as_text()
-    assert "divide" in text("cpu") and "divide" not in text("cuda")
+    hinted = lambda platform: any(hint in text(platform) for hint in ("divide", "inlineable"))
+    assert hinted("cpu") and not hinted("cuda")
 
 
 def test_an_xla_without_our_options_still_runs(monkeypatch):

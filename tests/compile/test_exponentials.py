@@ -1,0 +1,33 @@
+"""The rewritten exponentials agree with NumPy's, out to overflow."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pdmpjax._compile.rewriting import streamlined
+
+
+def family(xp):
+    return lambda u: (xp.cosh(u / 2), xp.exp(-2 * u), xp.exp(2 * u), xp.exp(u * 0.3))
+
+
+def rewritten(function):
+    return jax.jit(jax.vmap(streamlined(function)))
+
+
+def test_a_lone_exponential_is_right_to_rounding():
+    values = np.concatenate([np.linspace(-708, 709, 20_001), np.geomspace(1e-300, 1, 999)])
+    assert_allclose(rewritten(jnp.exp)(values), np.exp(values), rtol=4e-16)
+    edges = np.array([-np.inf, -1e300, -800, 0, 800, np.inf, np.nan])
+    assert_array_equal(rewritten(jnp.exp)(edges), [0, 0, 0, 1, np.inf, np.inf, np.nan])
+
+
+def test_shared_ones_keep_their_values_and_slopes():
+    values = np.random.default_rng(0).uniform(-300, 300, 2000)
+    assert_allclose(rewritten(family(jnp))(values), family(np)(values), rtol=3e-15)
+    slopes = jax.jvp(rewritten(family(jnp)), (values,), (np.ones_like(values),))[1]
+    _, falling, rising, other = family(np)(values)
+    assert_allclose(slopes, [np.sinh(values / 2) / 2, -2 * falling, 2 * rising, 0.3 * other], 1e-14)
+    text = str(jax.make_jaxpr(streamlined(family(jnp)))(1.0))
+    assert text.count(" shared_exp[") == 2
