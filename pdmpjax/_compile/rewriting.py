@@ -38,7 +38,7 @@ def streamlined(fn: Callable[..., Tree]) -> Callable[..., Tree]:
 def _slow_ones_apart(equations: list[JaxprEqn]) -> Iterator[JaxprEqn]:
     for equation in equations:
         if equation.primitive.name in _SLOW:
-            raw = [Var(equation.outvars[0].aval)]
+            raw: Any = [Var(equation.outvars[0].aval)]
             yield equation.replace(outvars=raw)
             yield equation.replace(primitive=barrier, invars=raw, params={"at_a_cost": False})
         else:
