@@ -9,6 +9,7 @@ from typing import Any
 
 from .._checks import LARGEST_COUNT
 from .._run.options import MAX_STEPS
+from . import _sbml
 
 EXAMPLES = """\
 examples:
@@ -32,6 +33,7 @@ examples:
     pdmpjax run cell.nml --t1 300 --mean-field
     pdmpjax run cell.nml --t1 300 --count all=none --count kChans=500
     pdmpjax run network.xml --t1 50 --save-every 1
+    pdmpjax run published.xml --t1 100 --molecules auto --split-reversible --flow auto
   On a Dask cluster:
     pdmpjax run morris-lecar --paths 1000000 --out big.zarr --scheduler tcp://HOST:8786
 
@@ -129,12 +131,7 @@ def _add_file_options(group: Any) -> None:
         default=[],
         help="a population's number of channels; N may be none, for mean-field, and NAME all",
     )
-    add(
-        "--split-reversible",
-        action="store_true",
-        default=None,
-        help="SBML: run a reversible law as two reactions",
-    )
+    _sbml.add_flags(group)
 
 
 def _add_report(group: Any) -> None:

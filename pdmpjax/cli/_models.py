@@ -16,6 +16,7 @@ from .._parameters import parameters, with_parameters
 from ..io._files import read_model_file
 from ..io._xml import root_name
 from ..models._membrane._assembled import Assembled
+from . import _sbml
 from ._counts import announce_counts, counts_for_reader, with_counts
 
 
@@ -38,7 +39,7 @@ FORMAT_OF = {
     "cell": "NeuroML",
     "temperature": "NeuroML",
     "calcium": "NeuroML",
-    "split_reversible": "SBML",
+    **dict.fromkeys(["split_reversible", "molecules", "flow", "abundant", "observe"], "SBML"),
 }
 
 
@@ -59,13 +60,13 @@ def load_model(arguments: argparse.Namespace, settings: dict[str, Any]) -> PDMP:
     name = arguments.model
     file = model_file(name)
     if file is not None and file.suffix != ".py":
-        kind = "SBML" if root_name(file) == "sbml" else "NeuroML"
-        options = _reader_options(arguments, kind)
-        if kind == "NeuroML":
-            options["counts"] = counts_for_reader(arguments, settings)
-        elif arguments.count:
-            raise ValueError("--count applies to ion channels, and an SBML file has none.")
-        model = read_model_file(file, **options)
+        if root_name(file) == "sbml":
+            if arguments.count:
+                raise ValueError("--count applies to ion channels, and an SBML file has none.")
+            options = _reader_options(arguments, "SBML")
+            return _sbml.load(file, options, vars(arguments).get("t1"), settings)
+        options = _reader_options(arguments, "NeuroML")
+        model = read_model_file(file, **options, counts=counts_for_reader(arguments, settings))
         model = model.under_voltage_step() if isinstance(model, models.Channel) else model
         return _announced(with_parameters(model, **settings), arguments)
     _reader_options(arguments, kind=None)  # to refuse any

@@ -21,7 +21,7 @@ _PHRASES = {
     rf"(call )?{_X64}( first)?": "leave out --float32",
     r"`flow=True`|`mean_field\(\)`": "--mean-field",
     r"(in|of the) `flow`": r"\1 `flow=`",
-    r"`flow` names": "`flow=` names",
+    r"`(flow|observe)` names": r"`\1=` names",
     r"^`temperature` is": "`temperature=` is",
     r"(reach|before|short of|lower|pass) `t1`": r"\1 `t1=`",
     r"`cell=` or `channel=`|`channel=`": "`cell=`",

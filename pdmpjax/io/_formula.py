@@ -203,7 +203,7 @@ def _factorial(n: Array) -> Array:
     return jnp.where((n >= 0) & (n == jnp.floor(n)), value, math.nan)
 
 
-# The names are MathML's, except that `log` always takes its base: `log(base, x)`.
+# Most names are MathML's. `log` always takes its base: `log(base, x)`.
 OPERATORS: dict[str, Operator] = {
     "plus": _fold(jnp.add, 0),
     "times": _fold(jnp.multiply, 1),
@@ -226,6 +226,7 @@ OPERATORS: dict[str, Operator] = {
     "quotient": Operator(lambda a, b: jnp.round((a - jnp.fmod(a, b)) / b), 2, 2),
     "min": _fold(jnp.minimum),
     "max": _fold(jnp.maximum),
+    "ramp": Operator(lambda x: jnp.maximum(x, 0)),
     "heaviside": Operator(lambda x: (jnp.sign(x) + 1) / 2),
     "sin": Operator(jnp.sin),
     "cos": Operator(jnp.cos),

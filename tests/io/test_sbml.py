@@ -166,6 +166,56 @@ def test_level_2_counts_in_moles_unless_it_says_otherwise():
         pj.io.read_sbml(s.FILES / "default_mole.xml")
 
 
+def test_level_1_is_read(tmp_path):
+    text = s.document(s.compartment("cell", 1), *DECAY, substanceUnits="item")
+    model = pj.io.read_sbml(s.saved(tmp_path, s.converted(text, 1, 2)), flow=True)
+    assert model.flow(0.0, *model.initial(KEY)) == {"X": -5}
+
+
+def test_a_missing_size_is_taken_as_1_with_a_warning():
+    with pytest.warns(UserWarning, match="`c` has no size"):
+        model = pj.io.read_sbml(s.FILES / "no_size.xml", flow=True)
+    assert model.flow(0.0, *model.initial(KEY)) == {"A": -2.5 * 0.25 * 1200}
+
+
+def test_a_computed_stoichiometry_follows_its_parameter_in_a_flow_and_is_fixed_in_a_jump(tmp_path):
+    text = s.document(
+        s.species("X", 0, conversionFactor="twice"),
+        *(s.parameter(name, value) for name, value in {"burst": 3, "twice": 2, "k": 5}.items()),
+        s.initially("n", "burst + 1"),
+        s.reaction("make", {}, {"X": 1}, "k"),
+    )
+    path = s.saved(tmp_path, text.replace('stoichiometry="1"', 'id="n"'))
+    flows = pj.with_parameters(pj.io.read_sbml(path, flow=True), burst=4)
+    assert flows.flow(0.0, {"X": 0.0}, None) == {"X": 5 * 2 * 5}
+    jumps = pj.io.read_sbml(path, parameters={"burst": 4})
+    assert jumps.jump(0.0, None, {"X": 0.0}, 0, KEY) == (None, {"X": 10})
+    with pytest.raises(ValueError, match="no parameter `burst`"):
+        pj.with_parameters(jumps, burst=7)
+
+
+def test_the_rate_of_a_concentration_includes_its_dilution(tmp_path):
+    text = s.document(
+        s.compartment("cell", 2, constant=False),
+        s.species("A", 12, **CONCENTRATION),
+        s.parameter("now", constant=False),
+        s.parameter("first"),
+        s.initially("first", "rateOf(A)"),
+        s.rule("assignment", "now", "rateOf(A)"),
+        s.rule("rate", "cell", "1"),
+        s.reaction("make", {}, {"A": 2}, "5"),
+        version=2,
+    )
+    model = pj.io.read_sbml(s.saved(tmp_path, text), flow=True, observe=["first", "now", "[A]"])
+    seen = model.observe(1.0, {"A": 8.0, "cell": 4.0}, None)
+    assert seen == {"first": 10 / 2 - 12 / 2**2, "now": 10 / 4 - 8 / 4**2, "[A]": 2}
+
+
+def test_a_model_in_which_nothing_changes_shows_its_values(read):
+    model = read(s.parameter("a", 2), s.parameter("b"), s.initially("b", "3 * a"))
+    assert first_observed(model) == {"a": 2, "b": 6}
+
+
 def test_a_flow_may_be_reversible_and_fractional(read):
     swap = s.reaction("swap", {"A": 0.5}, {"B": 1}, "A - B", reversible=True)
     for flow in (True, ["swap"]):

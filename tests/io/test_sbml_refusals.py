@@ -44,11 +44,13 @@ REFUSED = {
     "<reaction> `r`.*100 deep": [law("<apply><exp/>" * 150 + "<cn>1</cn>" + "</apply>" * 150)],
     "<reaction> `decay`.*set by a rule": [s.rule("rate", "X", "1")],
     "<localParameter> `a` of <kineticLaw> of <reaction> `r`": [law("a", local={"a": None})],
-    "<species> `Y`.*conversionFactor": [s.species("Y", 1, conversionFactor="k")],
+    "<species> `Y`.*conversionFactor `c`": [
+        s.species("Y", 1, conversionFactor="c"),
+        s.reaction("r", {"Y": 1}, {}, "Y"),
+    ],
     "<species> `Y`.*`initialAmount`": [s.species("Y")],
     "<species> `Y`.*no <compartment> `c`": [s.species("Y", 1, compartment="c")],
     "<species> `Y`.*starts at 0.001": [s.species("Y", 0.001), s.reaction("r", {"Y": 1}, {}, "Y")],
-    "<compartment> `cell`.*`size`": [law("cell")],
     "<parameter> `u`.*`value`": [s.parameter("u"), law("u")],
     "<parameter> `X`.*already used": [s.parameter("X", 1)],
     "<assignmentRule> for `k`.*is constant": [s.rule("assignment", "k", "1")],
@@ -86,30 +88,36 @@ def test_a_required_package_is_refused_and_a_layout_is_not(tmp_path):
         uri = f"http://www.sbml.org/sbml/level3/version1/{name}/version1"
         return s.document(*BASE, sbml=f'xmlns:{name}="{uri}" {name}:required="{required}"')
 
-    refuse(tmp_path, using("comp", "true"), "package `comp`")
+    refuse(tmp_path, using("qual", "true"), "package `qual`")
     refuse(tmp_path, using("unheard", "true"), "unheard")
     assert pj.io.read_sbml(s.saved(tmp_path, using("layout", "false"))).event_names() == ("decay",)
 
 
-def test_a_stoichiometry_that_is_computed_is_refused_at_either_level(tmp_path):
-    text = s.document(*BASE, s.rule("assignment", "n", "2")).replace(
-        'stoichiometry="1" constant="true"', 'id="n" constant="false"'
-    )
-    refuse(tmp_path, text, "<assignmentRule> for `n`.*stoichiometry")
-    refuse(tmp_path, s.converted(text, 2, 4), "<stoichiometryMath>.*<reaction> `decay`")
+def test_a_stoichiometry_that_changes_is_no_jump_at_either_level(tmp_path):
+    text = s.document(*BASE, *FREE, s.rule("rate", "p", "1"), s.rule("assignment", "n", "p"))
+    text = text.replace('stoichiometry="1" constant="true"', 'id="n" constant="false"')
+    for each in (text, s.converted(text, 2, 4)):
+        refuse(tmp_path, each, "<reaction> `decay`.*changes with `p`")
 
 
-def test_rate_of_is_refused(tmp_path):
-    text = s.converted(s.document(*BASE, law(DELAY.replace("<cn>1</cn>", "<cn>7</cn>"))), 3, 2)
-    text = text.replace("symbols/delay", "symbols/rateOf").replace("<cn> 7 </cn>", "")
-    refuse(tmp_path, text, "<reaction> `r`.*`rateOf`")
+def test_a_rate_that_needs_itself_is_refused(tmp_path):
+    text = s.document(*FREE, s.rule("rate", "p", "rateOf(p)"), version=2)
+    refuse(tmp_path, text, "<parameter> `p`.*in terms of itself")
 
 
 def test_other_documents_are_refused(tmp_path):
     refuse(tmp_path, "<neuroml/>", "not SBML.*<neuroml>")
-    refuse(tmp_path, s.converted(s.document(s.compartment("cell", 1), *BASE), 1, 2), "Level 1")
     refuse(tmp_path, s.document(), "no species")
     refuse(tmp_path, s.document(*BASE), "`flow` names `grow`.*decay", flow=["grow"])
+    refuse(tmp_path, s.document(*BASE), "`observe` names `.k.`", observe=["X", "[k]"])
+    refuse(tmp_path, s.document(*BASE), "`X` is measured in neither", molecules="units")
+
+
+@pytest.mark.parametrize("option", ["molecules", "abundant", "t1"])
+@pytest.mark.parametrize("value", [0, -1, float("nan"), float("inf"), "many"])
+def test_a_bad_option_is_refused_before_the_file_is_opened(option, value):
+    with pytest.raises((TypeError, ValueError), match=option):
+        pj.io.read_sbml("absent.xml", **{option: value})
 
 
 def test_a_value_that_float32_cannot_hold_is_refused(tmp_path, float32):

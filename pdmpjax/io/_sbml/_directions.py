@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from itertools import chain
 from typing import NamedTuple
 
-from .._formula import Call, Formula, Number, call, names
+from .._formula import Call, Formula, Name, Number, call, names
 
 
 class Directions(NamedTuple):
@@ -57,8 +57,8 @@ class Splitter(NamedTuple):
                 if self.split(term).backward is None:
                     own.append(term)
                 else:
-                    own.append(call("max", term, 0))
-                    other.append(call("max", call("minus", term), 0))
+                    own.append(call("ramp", term))
+                    other.append(call("ramp", call("minus", term)))
                     is_guess = True
         is_guess |= bool(self.products) and any(
             names(t).isdisjoint(self.products) for t in subtracted
@@ -100,6 +100,29 @@ class Splitter(NamedTuple):
         own = [each for each in signed_factors(added[0])[1] if self._read(each)]
         is_repeated = bool(own) and all(each in factors for each in own)
         return is_repeated and self._read(subtracted[0]) < self._read(added[0])
+
+    def is_never_negative(self, law: Formula, positive: Collection[str]) -> bool:
+        """Whether that shows in how it is written, given the names that are never negative."""
+        match law:
+            case Number(value):
+                return value >= 0
+            case Name(name):
+                return name in positive
+            case Call("exp" | "abs" | "ramp", _) | Call("max", (_, Number(0))):
+                return True
+            case Call("times" | "divide", _):
+                sign, factors, divisors = signed_factors(law)
+                parts = [
+                    *(each for each in factors if not self.is_falling(each, factors)),
+                    *divisors,
+                ]
+                return sign > 0 and all(self.is_never_negative(each, positive) for each in parts)
+            case Call("power", (base, _)) | Call("root", (_, base)):
+                return self.is_never_negative(base, positive)
+            case Call("plus" | "piecewise" as operator, parts):
+                values = parts[::2] if operator == "piecewise" else parts
+                return all(self.is_never_negative(each, positive) for each in values)
+        return False
 
     def _read(self, formula: Formula) -> frozenset[str]:
         return frozenset(name for name in names(formula) if name in self.state)

@@ -1,38 +1,46 @@
 """From XML text to a libSBML document that holds nothing that we would have to skip."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from xml.parsers import expat
 
 from ..._extras import require
 from .._formula import MAX_SIZE
+from ._composition import flatten
 from ._refusals import Element, refusal
 
 _WHOLE = re.compile(r"[+-]?[0-9]+")
 _REAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 # libSBML presents part of the core of Level 3 Version 2 as a package.
-_CORE_PLUGIN = "l3v2extendedmath"
+_PACKAGES = ("comp", "l3v2extendedmath")
 
 
-def parse(text: str) -> Element:
+def parse(text: str, path: Path) -> Element:
     """The document. Keep it for as long as any of its elements is in use: it owns them."""
-    _Scan().run(text)
-    libsbml = require("libsbml", extra="sbml")
-    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    _check_document(document)
+    document = _parse(text)
+    if document.isPackageEnabled("comp"):
+        flatten(document, path, _parse)
     for element, reason in _unsupported(document.getModel()):
         raise refusal(element, reason)
     return document
 
 
+def _parse(text: str) -> Element:
+    _Scan().run(text)
+    libsbml = require("libsbml", extra="sbml")
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
+    _check_document(document)
+    if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):
+        raise ValueError("<sbml> is Level 1, and libSBML cannot convert it to Level 2.")
+    return document
+
+
 def _check_document(document: Element) -> None:
-    if document.getLevel() == 1:
-        raise ValueError("<sbml> is Level 1, which is not supported. Convert it to Level 2 or 3.")
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         name = plugin.getPackageName()
-        if document.getLevel() > 2 and name != _CORE_PLUGIN and document.getPackageRequired(name):
-            cure = " Flatten the model with libSBML first." if name == "comp" else ""
-            raise ValueError(f"<sbml> requires the package `{name}`, which is not supported.{cure}")
+        if document.getLevel() > 2 and name not in _PACKAGES and document.getPackageRequired(name):
+            raise ValueError(f"<sbml> requires the package `{name}`, which is not supported.")
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
             # A message states the general rule first and this file's breach of it last.
@@ -45,14 +53,11 @@ def _check_document(document: Element) -> None:
 
 
 def _unsupported(model: Element) -> Iterator[tuple[Element, str]]:
-    for rule in model.getListOfRules():
+    for rule in with_math(model.getListOfRules()):
         if rule.isAlgebraic():
             yield rule, "algebraic rules are not supported. Solve it into an assignment rule"
-    for constraint in model.getListOfConstraints():
+    for constraint in with_math(model.getListOfConstraints()):
         yield constraint, "constraints are not supported. Remove it, or stop the run with `until`"
-    for element in [model, *model.getListOfSpecies()]:
-        if element.isSetConversionFactor():
-            yield element, "a conversionFactor is not supported. Put it into the stoichiometries"
     for reaction in model.getListOfReactions():
         yield from _unsupported_in_reaction(reaction)
 
@@ -62,9 +67,11 @@ def _unsupported_in_reaction(reaction: Element) -> Iterator[tuple[Element, str]]
         yield reaction, 'fast="true" is not supported. Give the reaction its real rate'
     if not reaction.isSetKineticLaw():
         yield reaction, "it has no <kineticLaw>, so its rate is unknown"
-    for reference in references(reaction):
-        if reference.isSetStoichiometryMath():
-            yield reference.getStoichiometryMath(), "a stoichiometry must be a plain number"
+
+
+def with_math(elements: Iterable[Element]) -> list[Element]:
+    """Since Level 3 Version 2, a rule or an assignment may lack <math>, and then does nothing."""
+    return [each for each in elements if each is not None and each.isSetMath()]
 
 
 def references(reaction: Element) -> list[Element]:

@@ -7,6 +7,7 @@ from ...models._network._quantity import TIME, Function
 from ...models._network._switched import Triggered, kept
 from .._formula import Formula, Name, call, substitute
 from ._conditions import Steps
+from ._document import with_math
 from ._math import function
 from ._refusals import Element, about
 from ._symbols import Symbols
@@ -14,12 +15,12 @@ from ._symbols import Symbols
 
 def read_events(model: Element, symbols: Symbols, steps: Steps) -> list[Triggered]:
     events = enumerate(model.getListOfEvents())
-    return [_event(each, i, symbols, steps) for i, each in events if _has_math(each.getTrigger())]
+    return [_event(each, i, symbols, steps) for i, each in events if with_math([each.getTrigger()])]
 
 
 def _event(element: Element, index: int, symbols: Symbols, steps: Steps) -> Triggered:
     trigger, is_level_2 = element.getTrigger(), element.getLevel() == 2
-    assignments = filter(_has_math, element.getListOfEventAssignments())
+    assignments = with_math(element.getListOfEventAssignments())
     new = {each.getVariable(): symbols.formula(each) for each in assignments}
     keeps = ()
     if element.getUseValuesFromTriggerTime():
@@ -48,12 +49,8 @@ def _event(element: Element, index: int, symbols: Symbols, steps: Steps) -> Trig
     )
 
 
-def _has_math(element: Element) -> bool:
-    return element is not None and element.isSetMath()
-
-
 def _optional(element: Element, symbols: Symbols) -> Function | None:
-    return function(symbols.formula(element)) if _has_math(element) else None
+    return function(symbols.formula(element)) if with_math([element]) else None
 
 
 def _changes_of_state(new: Mapping[str, Formula], symbols: Symbols) -> dict[str, Formula]:
@@ -69,4 +66,6 @@ def _changes_of_state(new: Mapping[str, Formula], symbols: Symbols) -> dict[str,
         elif (resized := substitute(size, assign)) != size:
             amount = call("times", new.get(name, Name(held)), size)
             assign[held] = call("divide", amount, resized)
-    return assign
+    return assign | {
+        symbols.state[name]: symbols.as_held(name, assign[symbols.state[name]]) for name in new
+    }

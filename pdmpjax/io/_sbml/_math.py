@@ -10,9 +10,11 @@ from jaxtyping import Array
 from ..._extras import require
 from ...models._network._quantity import TIME, Function
 from .._formula import Call, Formula, Name, Number, call, evaluate, names, substitute
+from ._document import with_math
 from ._refusals import Element, about, in_order, refusal
 
 MAX_TOTAL_SIZE = 500_000
+RATE_OF = "<rate of>"  # before an id, this names its derivative
 
 
 class MathReader:
@@ -22,7 +24,7 @@ class MathReader:
         self.libsbml = require("libsbml", extra="sbml")
         self.functions: dict[str, tuple[list[str], Formula]] = {}
         self.total_size = 0
-        elements = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
+        elements = {each.getId(): each for each in with_math(model.getListOfFunctionDefinitions())}
         calls = {name: list(self._calls(each.getMath())) for name, each in elements.items()}
         for name in in_order(calls, elements):
             with about(elements[name]):
@@ -53,12 +55,16 @@ class MathReader:
         if element.getBody() is None:
             raise ValueError("it has no <lambda> with a body")
         arguments = [element.getArgument(i).getName() for i in range(element.getNumArguments())]
-        body = self._formula(element.getBody())
-        if free := names(body) - {*arguments, TIME}:
-            raise ValueError(f"it uses `{min(free)}`, which is not one of its arguments")
         annotation = element.getAnnotationString()
+        if "wiki/Derivative" in annotation and len(arguments) == 1:  # rateOf, before it was SBML's
+            return arguments, Name(RATE_OF + arguments[0])
+        body = self._formula(element.getBody())
+        if free := {name.removeprefix(RATE_OF) for name in names(body)} - {*arguments, TIME}:
+            raise ValueError(f"it uses `{min(free)}`, which is not one of its arguments")
         if "sbml.org/annotations/distribution" in annotation or "annotations/symbols" in annotation:
-            raise ValueError("its annotation makes it a random draw or a rateOf: not supported")
+            raise ValueError(
+                "its annotation makes it a random draw or a special symbol: not supported"
+            )
         return arguments, body
 
     def _formula(self, node: Element) -> Formula:
@@ -69,8 +75,10 @@ class MathReader:
             return Number(constants.get(kind, _number(node)))
         if node.isName():
             return Name(TIME if kind == libsbml.AST_NAME_TIME else node.getName())
+        if kind == libsbml.AST_FUNCTION_RATE_OF and node.getNumChildren() == 1:
+            return _rate_of(self._formula(node.getChild(0)))
         # A <csymbol>'s own text is arbitrary, and could pass for an operator.
-        symbols = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+        symbols = {libsbml.AST_FUNCTION_DELAY: "delay"}
         if kind in symbols or node.getDefinitionURLString():
             symbol = symbols.get(kind, node.getDefinitionURLString())
             raise ValueError(f"the <csymbol> `{symbol}` is not supported")
@@ -85,7 +93,17 @@ class MathReader:
         arguments, body = self.functions[name]
         if len(given) != len(arguments):
             raise ValueError(f"`{name}` takes {len(arguments)} argument(s), not {len(given)}")
-        return substitute(self.counted(body), dict(zip(arguments, given, strict=True)))
+        values = dict(zip(arguments, given, strict=True))
+        values |= {
+            RATE_OF + a: _rate_of(v) for a, v in values.items() if RATE_OF + a in names(body)
+        }
+        return substitute(self.counted(body), values)
+
+
+def _rate_of(argument: Formula) -> Name:
+    if not isinstance(argument, Name) or argument.name.startswith("<"):
+        raise ValueError("`rateOf` takes a single id")
+    return Name(RATE_OF + argument.name)
 
 
 def _number(node: Element) -> float:

@@ -1,152 +1,183 @@
-"""An SBML model, put together as a reaction network."""
+"""Reading an SBML file: the options, and the choices that they leave to the reader."""
 
+import contextlib
+import dataclasses
+import functools
 import os
 import warnings
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Literal
 
+from ..._checks import check_finite, check_positive
+from ..._parameters import full_name, with_parameters
 from ...models._network import ReactionNetwork
-from ...models._network._counts import check_start
-from ...models._network._quantity import Function, value
-from ...models._network._reaction import counted_species
-from ...models._network._switched import SwitchedNetwork
 from .._xml import read_xml
-from ._conditions import Steps
+from ._assembly import Plan, assemble
 from ._document import parse
-from ._events import read_events
-from ._math import function
-from ._reactions import read_reaction
-from ._refusals import Element, about
-from ._symbols import Symbols, amount_of
+from ._hybrid import choose_split, listed
+from ._pilot import Pilot
+from ._refusals import Element
+from ._size import chosen_size, has_whole_starts, size_from_units
+from ._symbols import Symbols
 from ._units import COUNTS, declared_units
 
 
 def read_sbml(
     path: str | os.PathLike[str],
     *,
-    flow: bool | Collection[str] = False,
+    flow: bool | Literal["auto"] | Collection[str] = False,
     split_reversible: bool = False,
+    molecules: float | Literal["units", "auto"] = 1,
+    abundant: float = 1000,
+    t1: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    observe: Literal["amounts", "concentrations"] | Sequence[str] = "amounts",
 ) -> ReactionNetwork:
-    """Read a model from an SBML file of Level 2 or 3. Needs the extra `sbml`.
+    """Read a model from an SBML file. Needs the extra `sbml`.
 
-    Each reaction is a jump whose propensity is its kinetic law, and amounts are numbers of
-    molecules. The model observes each species' amount under its id. `with_parameters` and
-    `sensitivity` know a parameter or a compartment's size by its id, a local parameter as
-    `reaction.id`, and a species' initial amount or concentration by the species' id.
+    Each reaction is a jump whose propensity is its kinetic law. The model observes each species'
+    amount under its id, in the file's units. `with_parameters` and `sensitivity` know a parameter
+    or a compartment's size by its id, a local parameter as `reaction.id`, and a species' initial
+    amount or concentration by the species' id. Whatever `"auto"` chooses is printed.
 
     Args:
         path: The file.
-        flow: The ids of the reactions that are deterministic, or True for all of them.
+        flow: The ids of the reactions that are deterministic; True for all of them; or `"auto"`
+            for those among abundant species, and those that cannot be jumps.
         split_reversible: Whether a reversible law such as `kf * A - kr * B` becomes two jumps,
             with its added and its subtracted terms as their propensities. Otherwise it is refused.
+        molecules: How many molecules one unit of amount is: a number; `"units"`, from the file's
+            units; or `"auto"`, which takes those if they give plausible counts, or else picks.
+        abundant: From how many molecules `flow="auto"` takes a species to be abundant.
+        t1: The length of the runs to come. With it, `"auto"` judges the amounts by a pilot of
+            the rate equations; without it, by the start.
+        parameters: Values to set, as by `with_parameters`, before anything is chosen.
+        observe: `"concentrations"` shows each species that the file gives as one under `[id]`,
+            in place of its amount. A list names what to show: any ids, and `[id]`s.
 
     Raises:
         ValueError: If the file is not valid SBML, or uses anything that is not supported. The
             message names the element, its id and its line.
     """
+    _check_options(molecules, abundant, t1)
     text = read_xml(path)
     try:
-        document = parse(text)
-        symbols = Symbols(document.getModel())
-        network = _network(document.getModel(), symbols, flow, split_reversible)
+        document = parse(text, Path(path).expanduser())
+        reading = _Reading(document.getModel(), dict(parameters or {}), t1)
+        size = reading.size(1 if flow is True else molecules)
+        plan = reading.plan(flow, size, split_reversible, abundant)
+        network = reading.network(dataclasses.replace(plan, observe=observe), size)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    _warn_of_units(network, path)
-    if symbols.guessed:
-        warnings.warn(
-            f"{path}: the split of {', '.join(symbols.guessed[:10])} into two directions is a "
-            "guess: the net rate is right, but the noise may not be. To be sure, write each "
-            "direction as a reaction of its own.",
-            stacklevel=2,
-        )
+    if molecules == 1:
+        reading.warnings += _of_units(document.getModel(), network)
+    for warning in reading.warnings:
+        warnings.warn(f"{path}: {warning}", stacklevel=2)
     return network
 
 
-def _network(
-    model: Element, symbols: Symbols, flow: bool | Collection[str], split: bool
-) -> ReactionNetwork:
-    flowing = _flowing_reactions(model, flow)
-    steps = Steps(symbols.state.values())
-    reactions = [
-        reaction
-        for each in model.getListOfReactions()
-        for reaction in read_reaction(each, symbols, steps, each.getId() in flowing, split)
-    ]
-    events, slopes = read_events(model, symbols, steps), {}
-    for name, rule in symbols.rate_rules.items():
-        with about(rule):
-            slopes[symbols.state[name]] = function(steps.in_rate(symbols.formula(rule)))
-    species, variables = _starts(symbols)
-    observables = _observables(symbols)
-    if not (species or variables or observables):
-        raise ValueError("<model> has no species, and nothing in it changes.")
-    _check_counts(symbols, species, counted_species(reactions, slopes))
-    parts: dict[str, Any] = {
-        "variables": variables,
-        "derivatives": slopes,
-        "observables": observables,
-        "observed": [n for n in (*species, *variables, *observables) if n in symbols.elements],
-        "breakpoints": list(map(function, steps.breakpoints)),
-        "units": declared_units(model),
-    }
-    if not (events or steps.switches):
-        return ReactionNetwork(species, reactions, symbols.parameters, **parts)
-    parts |= {"switches": list(steps.switches.values()), "events": events}
-    return SwitchedNetwork(species, reactions, symbols.parameters, **parts)
+def _check_options(molecules: float | str, abundant: float, t1: float | None) -> None:
+    numbers = {"abundant": abundant} | ({} if t1 is None else {"t1": t1})
+    if not isinstance(molecules, str):
+        numbers["molecules"] = molecules
+    elif molecules not in ("units", "auto"):
+        raise ValueError(f'`molecules` must be a number, "units" or "auto", not {molecules!r}.')
+    for name, number in numbers.items():
+        check_positive(name, number)
+        check_finite(name, number)
 
 
-def _flowing_reactions(model: Element, flow: bool | Collection[str]) -> set[str]:
-    known = [reaction.getId() for reaction in model.getListOfReactions()]
-    if isinstance(flow, bool):
-        return set(known if flow else ())
-    chosen = {flow} if isinstance(flow, str) else set(flow)
-    if unknown := chosen.difference(known):
-        raise ValueError(
-            f"`flow` names `{unknown.pop()}`, which is not a reaction. "
-            f"The reactions are: {', '.join(known[:40]) or 'none'}."
+class _Reading:
+    """One reading of a model. Its rate equations and their pilot are made only if needed."""
+
+    def __init__(self, model: Element, settings: dict[str, float], t1: float | None) -> None:
+        self.model, self.settings, self.t1 = model, settings, t1
+        self.reactions = [reaction.getId() for reaction in model.getListOfReactions()]
+        self.symbols = Symbols(model)
+        self.warnings: list[str] = []
+        if settings:
+            self._apply_settings()
+
+    @functools.cached_property
+    def pilot(self) -> Pilot:
+        return Pilot.of(self._rate_equations(), self.t1)
+
+    def size(self, molecules: float | str) -> float | None:
+        """The molecules in a unit of amount, or None if the amounts are counts as they stand."""
+        if molecules == "auto":
+            size, reason = chosen_size(self.model, self.symbols, self.pilot)
+            print(f"A unit of amount is {size:.6g} molecules. {reason}, by {self.pilot.source}.")
+            return None if size == 1 and has_whole_starts(self.symbols, self.pilot) else size
+        size = size_from_units(self.model, self.symbols) if molecules == "units" else molecules
+        return None if size == 1 else float(size)
+
+    def plan(
+        self, flow: bool | Collection[str], size: float | None, split: bool, abundant: float
+    ) -> Plan:
+        if flow != "auto":
+            return Plan(self._named(flow), split)
+        chosen = choose_split(self.model, self.symbols, self.pilot, size, split, abundant)
+        print(
+            f"Of {len(self.reactions)} reactions, by {self.pilot.source}:",
+            *chosen.lines(),
+            sep="\n",
         )
-    return chosen
+        if chosen.scarce:
+            self.warnings.append(
+                f"{listed(chosen.scarce)} must flow with only a few molecules, so their noise is "
+                "partly left out."
+            )
+        return Plan(chosen.flowing, split, follow_sign=True, watched=chosen.watched)
+
+    def network(self, plan: Plan, size: float | None) -> ReactionNetwork:
+        symbols = self.symbols
+        jumps = (name for name in self.reactions if name not in plan.flowing)
+        # A jump's stoichiometry is fixed, so what it is computed from can be no parameter.
+        fixed = set().union(*map(symbols.stoichiometry_reads, jumps))
+        if fixed or size is not None:
+            symbols = Symbols(self.model, symbols.parameters, fixed, size)
+        network = assemble(self.model, symbols, plan)
+        self.warnings += [f"<compartment> `{n}` has no size: 1 is taken." for n in symbols.unsized]
+        if symbols.guessed:
+            self.warnings.append(
+                f"the split of {listed(symbols.guessed)} into two directions is a guess: the net "
+                "rate is right, but the noise may not be. To be sure, write each direction as a "
+                "reaction of its own."
+            )
+        return with_parameters(network, **self.settings) if self.settings else network
+
+    def _rate_equations(self) -> ReactionNetwork:
+        return assemble(self.model, self.symbols, Plan(self.reactions))
+
+    def _apply_settings(self) -> None:
+        """Any that the rate equations lack, such as the size, are left for the final network."""
+        equations, known = self._rate_equations(), {}
+        for name in list(self.settings):
+            with contextlib.suppress(ValueError):
+                known[full_name(equations, name)] = self.settings[name]
+                del self.settings[name]
+        self.symbols = Symbols(self.model, with_parameters(equations, **known).parameters)
+
+    def _named(self, flow: bool | Collection[str]) -> set[str]:
+        if isinstance(flow, bool):
+            return set(self.reactions if flow else ())
+        chosen = {flow} if isinstance(flow, str) else set(flow)
+        if unknown := chosen.difference(self.reactions):
+            raise ValueError(
+                f"`flow` names `{unknown.pop()}`, which is not a reaction. "
+                f"The reactions are: {listed(self.reactions, 40) or 'none'}."
+            )
+        return chosen
 
 
-def _starts(symbols: Symbols) -> tuple[dict[str, Function], dict[str, Function]]:
-    """The start of the amounts, and of the rest of the state."""
-    species, variables = {}, {}
-    for name, held in symbols.state.items():
-        with about(symbols.elements[name]):
-            if symbols.holds_amount(name):
-                species[held] = function(symbols.start(amount_of(name)))
-            else:
-                variables[held] = function(symbols.start(name))
-    return species, variables
-
-
-def _check_counts(symbols: Symbols, starts: dict[str, Function], counted: list[str]) -> None:
-    """The network would refuse these too, but could not name the line."""
-    for name in counted:
-        with about(symbols.species[name]):
-            check_start(name, value(starts[name], symbols.parameters), whole=True)
-
-
-def _observables(symbols: Symbols) -> dict[str, Function]:
-    """The amounts and the results of assignment rules that are not in the state."""
-    observables = {}
-    for name in dict.fromkeys([*symbols.species, *symbols.assignment_rules]):
-        if symbols.state.get(name) != name:
-            with about(symbols.elements[name]):
-                formula = symbols.now(amount_of(name) if name in symbols.species else name)
-            observables[name] = function(formula)
-    return observables
-
-
-def _warn_of_units(network: ReactionNetwork, path: str | os.PathLike[str]) -> None:
-    units = network.units()
-    for reaction in network.reactions:
-        for name, _ in () if reaction.flow else reaction.reactants + reaction.products:
-            if units.get(name, "item") not in COUNTS:
-                warnings.warn(
-                    f"{path}: <species> `{name}` is measured in {units[name]}, and a jump changes "
-                    "it by whole units as if they were molecules. Convert the model to items, or "
-                    "pass `flow=True` for its rate equations.",
-                    stacklevel=3,
-                )
-                return
+def _of_units(model: Element, network: ReactionNetwork) -> list[str]:
+    jumps = [reaction for reaction in network.reactions if not reaction.flow]
+    units = declared_units(model, [name for r in jumps for name, _ in r.reactants + r.products])
+    return [
+        f"<species> `{name}` is measured in {unit}, and a jump changes it by whole units as if "
+        'they were molecules. Pass `molecules="auto"` or a number, or `flow=True` for the rate '
+        "equations."
+        for name, unit in units.items()
+        if model.getSpecies(name) and unit not in COUNTS
+    ][:1]

@@ -37,11 +37,11 @@ def with_whole_counts(
 def _round(amount: Array, draw: Array) -> Array:
     fixed = jax.lax.stop_gradient(amount)
     below = jnp.floor(fixed)
-    whole = jnp.where(_is_nearly_whole(fixed), jnp.round(fixed), below + (draw < fixed - below))
+    whole = jnp.where(is_nearly_whole(fixed), jnp.round(fixed), below + (draw < fixed - below))
     return checked(whole) + (amount - fixed)
 
 
-def _is_nearly_whole(amount: Any) -> Any:
+def is_nearly_whole(amount: Any) -> Any:
     return abs(amount - amount.round()) <= _SLACK * np.finfo(float_dtype()).eps * abs(amount)
 
 
@@ -58,5 +58,5 @@ def check_start(species: str, amount: Any, *, whole: bool) -> None:
             f"{start}, and {float_dtype()} counts only to {largest_count():,.0f}: "
             f"{wider * (float_dtype().itemsize < 8)}make its reactions part of the `flow`."
         )
-    if whole and not np.all(_is_nearly_whole(amount)):
+    if whole and not np.all(is_nearly_whole(amount)):
         raise ValueError(f"{start}. Give a whole number, or make its reactions part of the `flow`.")

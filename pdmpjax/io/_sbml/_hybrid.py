@@ -1,0 +1,97 @@
+"""Which reactions flow, when that is left to the reader."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models._network._abundance import FEW
+from ...models._network._counts import is_nearly_whole, largest_count
+from ._conditions import Steps
+from ._pilot import Pilot
+from ._reactions import as_jumps, counts, directions
+from ._refusals import Element, Refusal
+from ._symbols import Symbols
+
+MOST_JUMPS = 1e6  # on one path, which is a tenth of the default `max_steps`
+
+
+class Split(NamedTuple):
+    jumping: list[str]
+    flowing: dict[str, str]  # each reaction, with the reason
+    watched: list[str]  # the species that flow and are abundant
+    scarce: list[str]  # those that flow although they are not
+
+    def lines(self) -> list[str]:
+        groups = {"jump": self.jumping}
+        for name, reason in self.flowing.items():
+            groups.setdefault(f"flow, {reason}", []).append(name)
+        return [
+            f"  {len(group)} {what}: {listed(group)}" for what, group in groups.items() if group
+        ]
+
+
+class _Jump(NamedTuple):
+    changed: set[str]
+    consumed: set[str]
+    firings: float  # in units of amount
+
+
+def choose_split(
+    model: Element, symbols: Symbols, pilot: Pilot, size: float | None, split: bool, abundant: float
+) -> Split:
+    """`symbols` are those of the pilot. A `size` of None takes amounts as they are."""
+    amounts = {name: pilot.values[name] * (size or 1) for name in symbols.reacting}
+    typical = {name: float(np.median(each)) for name, each in amounts.items()}
+    uncountable = {name for name, each in amounts.items() if not _can_count(each, size)}
+    jumps, flowing = {}, {}
+    for element in model.getListOfReactions():
+        name, jump = element.getId(), _as_jump(element, symbols, pilot, split)
+        if jump and jump.changed and all(typical[each] >= abundant for each in jump.changed):
+            flowing[name] = f"among species with {abundant:g} molecules or more"
+        elif jump is None or jump.changed & uncountable:
+            flowing[name] = "as they cannot be jumps"
+        else:
+            jumps[name] = jump
+    while sum(jump.firings for jump in jumps.values()) * (size or 1) > MOST_JUMPS:
+        del jumps[fastest := max(jumps, key=lambda name: jumps[name].firings)]
+        flowing[fastest] = f"as a path would take over {MOST_JUMPS:,.0f} jumps"
+    while True:
+        continuous = {each for name in flowing for each in _changed(name, symbols)}
+        scarce = {name for name in continuous if typical[name] < 2 * FEW}
+        # A jump waits for a whole molecule, which such a species may never have.
+        starved = [name for name, jump in jumps.items() if jump.consumed & scarce]
+        if not starved:
+            return Split(list(jumps), flowing, sorted(continuous - scarce), sorted(scarce))
+        for name in starved:
+            del jumps[name]
+            flowing[name] = "as they use up a scarce species that flows"
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    every = list(names)
+    return ", ".join(every[:most]) + f" and {len(every) - most} more" * (len(every) > most)
+
+
+def _as_jump(element: Element, symbols: Symbols, pilot: Pilot, split: bool) -> _Jump | None:
+    try:
+        parts = directions(element, symbols, split=split)
+        reactions = as_jumps(element, symbols, Steps(()), parts, follow_sign=True)
+    except Refusal:
+        return None
+    changed = _changed(element.getId(), symbols)
+    consumed = (
+        changed if len(reactions) > 1 else changed & counts(element.getId(), symbols)[0].keys()
+    )
+    return _Jump(changed, consumed, sum(pilot.total(law) for law in parts[:2] if law))
+
+
+def _changed(reaction: str, symbols: Symbols) -> set[str]:
+    left, right = symbols.sides[reaction]
+    return {name for name in left | right if left.get(name) != right.get(name)}
+
+
+def _can_count(amounts: np.ndarray, size: float | None) -> bool:
+    # The pilot's own error may leave a vanishing amount just below zero.
+    is_in_range = amounts[0] >= 0 and -0.5 < amounts.min() <= amounts.max() < largest_count() / 2
+    return bool(is_in_range and (size is not None or is_nearly_whole(amounts[0])))
