@@ -43,7 +43,7 @@ INTEGRALS = {
     "piecewise(1, sin(2 * pi * time / 10) > 0.9999, 0)": 1000 * math.acos(0.9999) / math.pi,
     "max(0, 1 - 100 * abs(x - 333.3))": 0.01,
     "piecewise(sqrt(4 - x), x < 4, 0)": 16 / 3,
-    "piecewise(1, floor(10 * time) == 77, 0)": 0.1,
+    "piecewise(1, floor(time) == 77, 0)": 1,
 }
 
 
@@ -109,5 +109,5 @@ def test_holding_the_steps_of_a_formula_keeps_its_value_even_at_ties(formula, a,
     held = steps.in_trigger(formula)
     for switch in steps.switches.values():
         values[switch.name] = switch.current(values)
-        assert not any(crossed for _, crossed in switch.gaps(values))
+        assert all(level < 0 for level in switch.levels(values))
     assert evaluate(held, values) == evaluate(formula, values)

@@ -5,8 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._model import Scalar
 from ._quantity import Values
-from ._switch import Gap
+from ._switch import margin
 
 FEW = 10  # molecules
 
@@ -29,10 +30,9 @@ class Abundance:
     def advanced(self, stages: Stages, values: Values) -> Stages:
         return stages + (self._distances(stages, values) >= 0)
 
-    def gaps(self, stages: Stages, values: Values) -> list[Gap]:
+    def level(self, stages: Stages, values: Values) -> Scalar:
         """One level for all: that of the species which is nearest to its next stage."""
-        nearest = jnp.max(self._distances(stages, values))
-        return [(nearest, nearest >= 0)]
+        return margin(jnp.max(self._distances(stages, values)), 0)
 
     def warnings(self, stages: Stages) -> dict[str, Bool[Array, ""]]:
         message = (

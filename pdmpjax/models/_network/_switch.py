@@ -5,28 +5,23 @@ stops being true to its definition. So no step is passed over, however brief.
 """
 
 import abc
-import functools
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import ArrayLike
 
 from ..._model import Scalar
 from ..._parameters import as_real
 from ._quantity import Function, Values, value
-
-# How far a level is past zero, and whether it counts as having crossed.
-Gap = tuple[Scalar, Bool[Array, ""]]
 
 
 class Switch(eqx.Module):
     """A variable's definition. It may read the switches that come before it."""
 
     name: str = eqx.field(static=True)
-    n_gaps: ClassVar[int] = 1
+    n_levels: ClassVar[int] = 1
 
     @property
     @abc.abstractmethod
@@ -37,8 +32,8 @@ class Switch(eqx.Module):
         """The value that the variable should have."""
 
     @abc.abstractmethod
-    def gaps(self, values: Values) -> list[Gap]:
-        """One for each way in which the held value can become wrong."""
+    def levels(self, values: Values) -> list[Scalar]:
+        """Each rises through zero as the held value becomes wrong in one way."""
 
 
 class Comparison(Switch):
@@ -53,19 +48,20 @@ class Comparison(Switch):
         return self.high.reads + self.low.reads
 
     def current(self, values: Values) -> Scalar:
-        high, low = value(self.high, values), value(self.low, values)
-        return as_real(high > low if self.strict else high >= low)
+        return as_real(self._margin(values) > 0)
 
-    def gaps(self, values: Values) -> list[Gap]:
-        held, excess = values[self.name], value(self.high, values) - value(self.low, values)
-        return [((1 - 2 * held) * excess, self.current(values) != held)]
+    def levels(self, values: Values) -> list[Scalar]:
+        return [(1 - 2 * values[self.name]) * self._margin(values)]
+
+    def _margin(self, values: Values) -> Scalar:
+        return margin(value(self.high, values), value(self.low, values), strict=self.strict)
 
 
 class Floor(Switch):
     """The whole number at or below a value."""
 
     of: Function
-    n_gaps: ClassVar[int] = 2
+    n_levels: ClassVar[int] = 2
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -76,24 +72,28 @@ class Floor(Switch):
         # NaN in the state would fail the path, even from a branch that is not in use.
         return jnp.where(jnp.isnan(whole), jnp.inf, whole)
 
-    def gaps(self, values: Values) -> list[Gap]:
-        held, exact, whole = values[self.name], value(self.of, values), self.current(values)
-        return [(exact - (held + 1), whole > held), (held - exact, whole < held)]
+    def levels(self, values: Values) -> list[Scalar]:
+        held, exact = values[self.name], value(self.of, values)
+        exact = jnp.where(jnp.isnan(exact), jnp.inf, exact)
+        return [margin(exact, held + 1, strict=held + 1 == held), margin(held, exact, strict=True)]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def levels(gaps: Callable[..., list[Gap]], *inputs: PyTree) -> list[Scalar]:
-    """Gaps as levels. They are never zero, so that a tie falls on the side that its gap says."""
-    return [jnp.where(crossed, 1, -1) * _size(gap) for gap, crossed in gaps(*inputs)]
+def margin(high: ArrayLike, low: ArrayLike, *, strict: ArrayLike = False) -> Scalar:
+    """The difference as a level: positive if `high >= low`, or `high > low`, and never zero.
+
+    It tests only for equality. The engine would take any other comparison for a step to find.
+    """
+    gap = as_real(high) - low
+    is_tie, least = (high == low) | (gap == 0), 4 * jnp.finfo(gap.dtype).tiny
+    gap = jnp.where(jnp.isfinite(gap), gap, jnp.where(gap == jnp.inf, 1, -1))
+    slope_only = gap - jax.lax.stop_gradient(gap)
+    return jnp.where(is_tie, slope_only + jnp.where(strict, -least, least), gap)
 
 
-@levels.defjvp
-def _slopes_of_gaps(gaps: Callable[..., list[Gap]], inputs: tuple, tangents: tuple) -> tuple:
-    sizes, slopes = jax.jvp(lambda *given: [gap for gap, _ in gaps(*given)], inputs, tangents)
-    finite = [jnp.where(jnp.isfinite(s), slope, 0) for s, slope in zip(sizes, slopes, strict=True)]
-    return levels(gaps, *inputs), finite
+@jax.custom_jvp
+def below_zero(level: Scalar) -> Scalar:
+    """A level that should be negative, and may have missed that by rounding."""
+    return jnp.copysign(level, -1)
 
 
-def _size(gap: Scalar) -> Scalar:
-    least = 4 * jnp.finfo(gap.dtype).tiny
-    return jnp.where(jnp.isfinite(gap), jnp.maximum(jnp.abs(gap), least), 1)
+below_zero.defjvps(lambda slope, *_: slope)

@@ -17,7 +17,7 @@ from ._event import Event
 from ._network import Part, ReactionNetwork
 from ._quantity import TIME, Function, Given
 from ._reaction import Reaction
-from ._switch import Gap, Switch, levels
+from ._switch import Switch, below_zero, margin
 
 _AGENDA, _STAGES = "<agenda>", "<abundance>"  # the entries of y that are not single numbers
 _TURN = "<turn>"  # the index of the event that is about to run, or -1
@@ -128,22 +128,17 @@ class SwitchedNetwork(ReactionNetwork):
 
     def boundaries(self, t: Scalar, x: Part, y: Any) -> Float[Array, " boundaries"]:
         values = self._named(t, x, y)
-        only = lambda *names: {name: values[name] for name in names}
-        silent = [
-            level
-            for switch in self._moving_switches()
-            for level in levels(switch.gaps, only(switch.name, *switch.reads))
-        ]
+        silent = [level for switch in self._moving_switches() for level in switch.levels(values)]
         if self.abundance:
-            silent += levels(self.abundance.gaps, y[_STAGES], only(*self.abundance.names))
+            silent.append(self.abundance.level(y[_STAGES], values))
         # Compiled twice, a comparison may round both ways. Its switch then turns a moment later.
-        silent = [jnp.where(t == y[_UPDATED], -jnp.abs(level), level) for level in silent]
+        silent = [jnp.where(t == y[_UPDATED], below_zero(level), level) for level in silent]
         if self.triggers:
-            silent += levels(_gaps_to_turn, as_real(t), jnp.min(y[_AGENDA].due), y[_TURN])
+            silent.append(jnp.where(y[_TURN] == -1, margin(t, jnp.min(y[_AGENDA].due)), -1))
         return jnp.concatenate([super().boundaries(t, x, _numbers(y)), as_real(silent)])
 
     def silent_boundaries(self) -> int:
-        of_switches = sum(switch.n_gaps for switch in self._moving_switches())
+        of_switches = sum(switch.n_levels for switch in self._moving_switches())
         return of_switches + bool(self.abundance) + bool(self.triggers)
 
     def out_of_room(self, x: Part, y: Any) -> Bool[Array, ""] | bool:
@@ -211,10 +206,6 @@ class SwitchedNetwork(ReactionNetwork):
 
 def _numbers(y: Part) -> Part:
     return y and {name: entry for name, entry in y.items() if name not in (_AGENDA, _STAGES)}
-
-
-def _gaps_to_turn(t: Scalar, due: Scalar, turn: Scalar) -> list[Gap]:
-    return [(t - due, (t >= due) & (turn < 0))]
 
 
 @dataclasses.dataclass(frozen=True)
