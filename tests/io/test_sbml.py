@@ -203,7 +203,7 @@ def test_the_rate_of_a_concentration_includes_its_dilution(tmp_path):
         s.initially("first", "rateOf(A)"),
         s.rule("assignment", "now", "rateOf(A)"),
         s.rule("rate", "cell", "1"),
-        s.reaction("make", {}, {"A": 2}, "5"),
+        s.reaction("make", {}, {"A": 2}, "5", fast=None),
         version=2,
     )
     model = pj.io.read_sbml(s.saved(tmp_path, text), flow=True, observe=["first", "now", "[A]"])
