@@ -1,21 +1,26 @@
-"""Gradient estimators: variance times cost, and the price of a reverse pass.
+"""Gradient estimators: variance times cost, and the price of a gradient for a network.
 
 Variance times cost is the time that an estimator needs for a standard error of 1. It is shown
-relative to the default's, so less is better.
+relative to that of `CoupledDifference()`, so less is better.
 """
 
+import functools
 import warnings
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import pdmpjax as pj
 
 from . import harness
 
 STEP = 0.02
+NEURON = pj.models.MorrisLecar(n_channels=20)
+WIDTHS = (16, 53)  # of two hidden layers: about 300 and 3,000 weights
+SAMPLED = 12  # weights, on which differences are tried
 
 
 class Split(pj.PDMP):
@@ -61,23 +66,48 @@ class Expression(pj.PDMP):
         return x, (y[0] + (event == 0) - (event == 1), y[1] + (event == 2) - (event == 3))
 
 
-class NeuralRates(pj.PDMP):
-    """Morris-Lecar, with its rates scaled by a network of V."""
+class Neural(pj.PDMP):
+    """Morris-Lecar, with a network of V that adds a current, or else scales the rates.
 
-    neuron: pj.PDMP
-    network: eqx.nn.MLP
+    `shifts` is added to a few evenly spaced weights, so that they can be differentiated alone.
+    """
+
+    weights: jax.Array
+    shifts: jax.Array
+    width: int
+    in_flow: bool
+
+    @staticmethod
+    def of(width, in_flow):
+        return Neural(network(width)[0], jnp.zeros(SAMPLED), width, in_flow)
+
+    @property
+    def sampled(self):
+        return np.linspace(0, len(self.weights) - 1, SAMPLED).astype(int)
+
+    def output(self, v):
+        return network(self.width)[1](self.weights.at[self.sampled].add(self.shifts))(v / 50)
 
     def initial(self, key):
-        return self.neuron.initial(key)
+        return NEURON.initial(key)
 
     def flow(self, t, v, n):
-        return self.neuron.flow(t, v, n)
+        return NEURON.flow(t, v, n) + (self.output(v) if self.in_flow else 0)
 
     def rates(self, t, v, n):
-        return self.neuron.rates(t, v, n) * jnp.exp(self.network(v[None] / 50))
+        return NEURON.rates(t, v, n) * (1 if self.in_flow else jnp.exp(self.output(v)))
 
     def jump(self, t, v, n, event, key):
-        return self.neuron.jump(t, v, n, event, key)
+        return NEURON.jump(t, v, n, event, key)
+
+
+@functools.cache
+def network(width):
+    """Its first weights as one vector, and a function from such a vector to the network."""
+    whole = eqx.nn.MLP("scalar", "scalar", width, 2, jnp.tanh, key=jax.random.key(1))
+    arrays, rest = eqx.partition(whole, eqx.is_array)
+    weights, unravel = ravel_pytree(arrays)
+    return weights, lambda weights: eqx.combine(unravel(weights), rest)
 
 
 def estimators(model, name, read, options):
@@ -94,76 +124,114 @@ def estimators(model, name, read, options):
     side = lambda path, i: read(path.x[i], path.y[i])
     difference = lambda path: (side(path, 0) - side(path, 1)) / (2 * STEP * value)
     return {
-        "difference, next reaction (default)": built_in(pj.CoupledDifference()),
-        "difference, common random numbers": built_in(pj.CoupledDifference(clock=pj.Direct())),
-        "difference, split coupling": lambda: pj.expectation(difference, pair, **options),
-        "likelihood ratio": built_in(pj.LikelihoodRatio()),
-        "pathwise (biased)": built_in(pj.Pathwise()),
+        "CoupledDifference()": built_in(pj.CoupledDifference()),
+        "a fixed step of 2%": built_in(pj.CoupledDifference(relative_step=STEP)),
+        "Branching()": built_in(pj.Branching()),
+        "LikelihoodRatio()": built_in(pj.LikelihoodRatio()),
+    }, {
+        "2%, common random numbers": built_in(
+            pj.CoupledDifference(relative_step=STEP, clock=pj.Direct())
+        ),
+        "2%, split coupling": lambda: pj.expectation(difference, pair, **options),
+        "Pathwise() (biased)": built_in(pj.Pathwise()),
     }
 
 
-def compare_estimators(n_paths, quick):
-    neuron, voltage = pj.models.MorrisLecar(n_channels=20), lambda v, n: v
-    cases = [  # with the exact derivative
-        ("V(100)", neuron, "current", voltage, 100.0, 0.279),
-        ("V(50)", neuron, "current", voltage, 50.0, 0.6197),
-        ("V(100)", neuron, "phi", voltage, 100.0, 404.0),
-        ("protein(5)", Expression(), "transcription", lambda x, y: y[1], 5.0, protein_slope(5)),
-        (
-            "protein(100)",
-            Expression(),
-            "transcription",
-            lambda x, y: y[1],
-            100.0,
-            protein_slope(100),
-        ),
-    ]
-    rows = []
-    for label, model, name, read, t1, exact in cases[:1] if quick else cases:
-        options = {"key": jax.random.key(0), "n_paths": n_paths, "t1": t1, "progress": False}
-        default = None
-        for estimator, run in estimators(model, name, read, options).items():
-            found, seconds = run(), min(harness.seconds(run) for _ in range(2))
-            work = float(found.variance) * seconds
-            default = default or work
-            estimate = f"{found.mean:.4g} ± {found.stderr:.2g}"
-            cost = 1e6 * seconds / n_paths
-            rows.append([f"{label}, {name}", estimator, exact, estimate, cost, work / default])
-    header = ["Derivative", "Estimator", "Exact", "Estimate", "µs a path", "Variance × cost"]
-    harness.print_table(header, rows)
+def timed(run):
+    return run(), min(harness.seconds(run) for _ in range(2))
+
+
+def run_options(n_paths, t1=100.0):
+    return {"key": jax.random.key(0), "n_paths": n_paths, "t1": t1, "progress": False}
+
+
+def compare_estimators(case, n_paths, rivals):
+    voltage, protein = (lambda v, n: v), (lambda x, y: y[1])
+    label, model, name, read, exact = {  # with the exact derivative
+        "current": ("V(100)", NEURON, "current", voltage, 0.279),
+        "phi": ("V(100)", NEURON, "phi", voltage, 404.0),
+        "protein": ("protein(100)", Expression(), "transcription", protein, protein_slope(100)),
+    }[case]
+    usual, others = estimators(model, name, read, run_options(n_paths))
+    rows, default = [], None
+    for estimator, run in (usual | others if rivals else usual).items():
+        found, seconds = timed(run)
+        work = float(found.variance) * seconds
+        default = default or work
+        estimate, spread = f"{found.mean:.4g} ± {found.stderr:.2g}", float(found.variance) ** 0.5
+        rows.append([estimator, estimate, spread, 1e6 * seconds / n_paths, work / default])
+    header = [f"{label}, {name}", f"Exactly {exact:.4g}", "One path's sd", "µs a path"]
+    harness.print_table([*header, "Variance × cost"], rows)
 
 
 def protein_slope(t):
     return float(50 * (1 - np.exp(-0.1 * t)) - (np.exp(-0.1 * t) - np.exp(-t)) * 5 / 0.9)
 
 
-def compare_reverse_pass(n_paths):
-    network = eqx.nn.MLP(1, 2, 30, 2, jnp.tanh, key=jax.random.key(1))
-    neuron = pj.models.MorrisLecar(n_channels=20)
-    options = {"key": jax.random.key(0), "n_paths": n_paths, "t1": 100.0}
+def gradient_seconds(model, gradient, n_paths):
+    """Of a plain run and of `value_and_grad`, under `jit`."""
 
-    def mean_voltage(network):
-        model, gradient = NeuralRates(neuron, network), pj.LikelihoodRatio()
-        return pj.expectation(lambda path: path.x, model, gradient=gradient, **options).mean
+    def mean_voltage(weights):
+        trial, options = pj.with_parameters(model, weights=weights), run_options(n_paths)
+        return pj.expectation(lambda path: path.x, trial, gradient=gradient, **options).mean
 
-    plain, reverse = eqx.filter_jit(mean_voltage), eqx.filter_jit(eqx.filter_grad(mean_voltage))
-    once, back = (harness.best_seconds(lambda f=f: f(network)) for f in (plain, reverse))
-    size = sum(np.size(leaf) for leaf in pj.parameters(network).values())
-    header = ["Parameters", "Paths", "Plain run (s)", "Gradient (s)", "Ratio (target: at most 10)"]
-    harness.print_table(header, [[size, n_paths, once, back, back / once]])
+    runs = (jax.jit(mean_voltage), jax.jit(jax.value_and_grad(mean_voltage)))
+    return [harness.best_seconds(lambda run=run: run(model.weights), 2) for run in runs]
+
+
+def price_gradient(width, in_flow, gradient, n_paths):
+    model = Neural.of(width, in_flow)
+    once, whole = gradient_seconds(model, gradient, n_paths)
+    header = ["Estimator", "Weights", "Paths", "Plain run (s)", "Gradient (s)", "Ratio"]
+    row = [type(gradient).__name__, len(model.weights), n_paths, once, whole, whole / once]
+    harness.print_table(header, [row])
+
+
+def compare_on_network(in_flow, gradients, n_paths):
+    """The variance is summed over the sampled weights. The cost is that of all the weights."""
+    model = Neural.of(WIDTHS[0], in_flow)
+
+    def slopes(name, gradient):
+        options = run_options(n_paths) | {"wrt": name, "gradient": gradient}
+        return pj.sensitivity(lambda path: path.x, model, **options)[name]
+
+    rows, default = [], None
+    for estimator in (pj.CoupledDifference(), *gradients):
+        each = isinstance(estimator, pj.CoupledDifference)
+        run = functools.partial(slopes, "shifts" if each else "weights", estimator)
+        variance = np.sum(run().variance[slice(None) if each else model.sampled])
+        seconds = harness.seconds(run) * (len(model.weights) / SAMPLED if each else 1)
+        default = default or variance * seconds
+        work = float(variance * seconds / default)
+        rows.append([type(estimator).__name__, float(variance), 1e6 * seconds / n_paths, work])
+    place = f"{len(model.weights)} weights in the {'flow' if in_flow else 'rates'}"
+    harness.print_table([place, "Variance", "µs a path", "Variance × cost"], rows)
 
 
 def main():
-    parts = ("estimators", "reverse")
-    only = lambda parser: parser.add_argument("--only", choices=parts, help="run one part")
-    arguments = harness.set_up(__doc__, add_arguments=only)
+    def add_arguments(parser):
+        parser.add_argument("--only", choices=PARTS, nargs="+", help="run these parts")
+        parser.add_argument("--rivals", action="store_true", help="add couplings, and Pathwise")
+
+    arguments = harness.set_up(__doc__, add_arguments=add_arguments)
     warnings.filterwarnings("ignore", "In the derivative")  # the table shows which are wild
     print(harness.machine())
-    if arguments.only != "reverse":
-        compare_estimators(64 if arguments.quick else 20_000, arguments.quick)
-    if arguments.only != "estimators":
-        compare_reverse_pass(256 if arguments.quick else 4096)
+    many, some = (64, 64) if arguments.quick else (20_000, 4096)
+    for part in arguments.only or (["current", "price-300"] if arguments.quick else PARTS):
+        if part in ("current", "phi", "protein"):
+            compare_estimators(part, many, arguments.rivals)
+        else:
+            NETWORK_PARTS[part](some)
 
+
+NETWORK_PARTS = {
+    "flow": functools.partial(compare_on_network, True, [pj.Branching(), pj.LikelihoodRatio()]),
+    "rates": functools.partial(compare_on_network, False, [pj.Branching(), pj.LikelihoodRatio()]),
+    "price-300": functools.partial(price_gradient, WIDTHS[0], True, pj.Branching()),
+    "price-3000": functools.partial(price_gradient, WIDTHS[1], True, pj.Branching()),
+    "reverse": functools.partial(price_gradient, 30, False, pj.LikelihoodRatio()),
+}
+PARTS = ["current", "phi", "protein", *NETWORK_PARTS]
 
 if __name__ == "__main__":
     main()

@@ -3,6 +3,7 @@
 from . import io, models, plot, stats
 from ._engine.clocks import Direct, FirstReaction, NextReaction
 from ._estimate import Estimate
+from ._gradients.branching import Branching
 from ._gradients.difference import CoupledDifference
 from ._gradients.expectation import expectation
 from ._gradients.likelihood import LikelihoodRatio
@@ -30,6 +31,7 @@ from ._status import SimulationError, Status, StoppedBy
 __all__ = [
     "PDMP",
     "Adaptive",
+    "Branching",
     "CoupledDifference",
     "Crossings",
     "CumulativeRate",

@@ -17,6 +17,12 @@ MODULES = {
     for file in (ROOT / "pdmpjax").rglob("*.py")
 }
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+# Defaults that gave wrong results or refusals, and now follow from the problem.
+NOW_CHOSEN = {
+    ("pdmpjax.CoupledDifference", "relative_step"),
+    ("pdmpjax.expectation", "gradient"),
+    ("pdmpjax.sensitivity", "gradient"),
+}
 DISTRIBUTION_OF = {"PIL": "pillow", "libsbml": "python-libsbml", "roadrunner": "libroadrunner"}
 
 
@@ -29,7 +35,7 @@ def test_every_name_argument_and_flag_of_the_first_release_is_still_there():
             continue
         for argument in arguments | now[name]:
             old, new = arguments.get(argument), now[name].get(argument)
-            if not _serves(new, old):
+            if not _serves(new, old) and not (new == "None" and (name, argument) in NOW_CHOSEN):
                 broken.append(f"{name}: {argument} was {old}, and is {new}")
     assert len(released) > 300 and not broken, "\n".join(broken)
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .reading import CALLS, CUSTOM_CALLS
 
@@ -21,6 +21,14 @@ _ROUNDING = {"floor", "ceil", "round", "sign", "rem"}
 _BLIND = {"eq", "ne", "is_finite"}
 # Their authors have vouched for these by giving them derivatives.
 _TRUSTED = {*CUSTOM_CALLS, "custom_linear_solve"}
+# Functions of JAX that branch, and are continuous.
+_CONTINUOUS = {"elu", "celu", "selu", "leaky_relu", "hard_tanh", "sparse_plus", "_interp", "sinc"}
+
+
+@jax.jit
+def seam(condition: Array) -> Array:
+    """The condition, marked as one that chooses between two formulas for the same function."""
+    return jnp.logical_not(~condition)  # JAX would drop a call that only returns its argument
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +76,10 @@ def _through(jaxpr: Any, motions: Sequence[Motion]) -> list[Motion]:
 
 def _outputs(equation: Any, inputs: list[Motion]) -> list[Motion]:
     name, inner = equation.primitive.name, list(jax.extend.core.jaxprs_in_params(equation.params))
+    if name in CALLS and equation.params.get("name") == "seam":
+        return [STILL]
+    if name in CALLS and equation.params.get("name") in _CONTINUOUS:
+        return [joined(inputs)] * len(equation.outvars)
     if name in CALLS:
         return _through(inner[0], inputs)
     if name == "cond":

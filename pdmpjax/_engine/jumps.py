@@ -31,7 +31,7 @@ def jump_if_due(segment: Segment, attempt: Attempt, state: State) -> State:
     if watch is not None and (n_silent := problem.model.n_silent):
         counts &= event < len(attempt.rates) + len(watch.pending) - n_silent
         state = state._replace(watch=watch._replace(n_silent=watch.n_silent + (jumps & ~counts)))
-    state = _jump(segment, state, jumps, counts, event, state.draws.key(*draw))
+    state = make_jump(segment, state, jumps, counts, event, state.draws.key(*draw))
     if watch is not None:
         state = _reread_levels(segment, state, jumps, forced)
     memory = select(rings | forced, problem.method.restart(state.memory), state.memory)
@@ -52,7 +52,7 @@ def _renew_budget(
     )
 
 
-def _jump(
+def make_jump(
     segment: Segment,
     state: State,
     jumps: Flag,

@@ -68,11 +68,12 @@ def passes_per_test() -> int:
 
 def stop_if_due(problem: Problem, schedule: Schedule, state: State) -> State:
     n_events = problem.n_events
+    at_end = has_reached(state.t, schedule.t1) | has_reached(state.t, state.stops.pause)
     return state.ended_by(
         first_outcome(
             (problem.model.out_of_room(state.x, state.y), Outcome.QUEUE_FULL),
             (n_events is not None and state.n_events >= n_events, Outcome.N_EVENTS),
-            (has_reached(state.t, schedule.t1) & _settled(state), Outcome.T1),
+            (at_end & _settled(state), Outcome.T1),
             (state.n_steps >= problem.max_steps, Outcome.MAX_STEPS),
             (_never_ends(schedule, state), Outcome.NEVER_ENDS),
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._parameters import float_dtype
 from .._status import Outcome
@@ -21,11 +21,12 @@ from .time import Time
 from .trees import Flag, any_leaf, any_of, first_outcome, not_finite, zeros_like
 
 
-def start(problem: Problem, key: PRNGKeyArray) -> State:
+def start(problem: Problem, key: PRNGKeyArray, values: tuple | None = None) -> State:
+    """`values` takes the place of the `(x, y)` that the key would give."""
     schedule, integrand = problem.schedule(), problem.saveat.integrals
-    initial_key, draws_key = jax.random.split(as_threefry(key))
+    _, draws_key = jax.random.split(as_threefry(key))
     t = Time(*map(jnp.asarray, problem.t0))
-    x, y = problem.model.start_state(t.high, problem.initial, initial_key)
+    x, y = first_values(problem, key) if values is None else values
     here = (t.high, x, y)
     n_rates = problem.model.n_rates
     draws, n_draws = Draws.of(draws_key), problem.clock.first_count(n_rates)
@@ -61,6 +62,11 @@ def start(problem: Problem, key: PRNGKeyArray) -> State:
     # A weakly typed leaf would change its type in the loop.
     strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
     return jax.tree.map(strong, stop_if_due(problem, schedule, state))
+
+
+def first_values(problem: Problem, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+    initial_key, _ = jax.random.split(as_threefry(key))
+    return problem.model.start_state(jnp.asarray(problem.t0.high), problem.initial, initial_key)
 
 
 def _with_scales(segment: Segment) -> State:

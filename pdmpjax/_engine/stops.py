@@ -16,6 +16,7 @@ class Stops(NamedTuple):
 
     next_save: Int[Array, ""] | None
     next_break: Int[Array, ""] | None
+    pause: Time | None = None  # this path's own, at which it ends until it is resumed
 
 
 class Schedule(NamedTuple):
@@ -46,7 +47,7 @@ class Schedule(NamedTuple):
     def next_stop(self, stops: Stops) -> Time | None:
         """The nearest stop ahead, or None if this run has no stops at all."""
         nearest = self.t1
-        for time in (self.save_time(stops), self.break_time(stops)):
+        for time in (self.save_time(stops), self.break_time(stops), stops.pause):
             if time is not None:
                 nearest = time if nearest is None else select(_before(time, nearest), time, nearest)
         return nearest

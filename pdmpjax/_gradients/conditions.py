@@ -9,51 +9,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._compile.smoothness import STILL, Motion, follower, joined
+from .._compile.smoothness import STILL, Motion, joined
 from .._engine import levels
 from .._engine.record import grid_row
-from .._run.chunk import path_shape
 from .._solution import Solution
 from .choice import Choice
+from .reader import Reader
 from .task import Task
 
 _TIMES = ("t0", "t1", "ts")
 
 
-class _Reader:
-    """Follows the chosen parameters through the functions of a task."""
-
-    def __init__(self, task: Task, choice: Choice) -> None:
-        self.task, self.choice, self.path = task, choice, path_shape(task.problem)
-        self.arrays, self.rest = eqx.partition(task, eqx.is_array)
-        moving = dict(zip(choice.positions, map(Motion.of, choice.names), strict=True))
-        leaves = enumerate(jax.tree.leaves(task))
-        self.parameters = [moving.get(i, STILL) for i, leaf in leaves if eqx.is_array(leaf)]
-
-    def of(self, function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., list[Motion]]:
-        """A follower of `function(task, *arguments)`, which takes the arguments' motions."""
-        whole = lambda arrays, *rest: function(eqx.combine(arrays, self.rest), *rest)
-        follow = follower(whole, self.arrays, *shapes)
-        return lambda motions=(): follow([*self.parameters, *motions])
-
-    def of_state(self, function: Callable[..., PyTree]) -> Callable[..., list[Motion]]:
-        """The same for `function(problem, t, x, y)`, given the motions of `(x, y)`."""
-        path = self.path
-        follow = self.of(
-            lambda task, *state: function(task.problem, *state), path.t, path.x, path.y
-        )
-        return lambda state: follow([STILL, *state])
-
+class _RatioReader(Reader):
     def refuse(self, reason: str) -> NoReturn:
         names = ", ".join(f"`{name}`" for name in list(dict.fromkeys(self.choice.names))[:6])
         raise ValueError(
-            f"`LikelihoodRatio` would be biased for {names}: {reason}. Use `CoupledDifference`. "
-            "If you know that nothing is discontinuous, pass `LikelihoodRatio(check=False)`."
+            f"`LikelihoodRatio` would be biased for {names}: {reason}. Use `CoupledDifference` or "
+            "`Branching`. If you know that nothing is discontinuous, pass "
+            "`LikelihoodRatio(check=False)`."
         )
 
 
 def check_conditions(task: Task, choice: Choice) -> None:
-    reader = _Reader(task, choice)
+    reader = _RatioReader(task, choice)
     breakpoints = reader.of(lambda task: task.problem.model.breakpoints())()
     if set(choice.names) & set(_TIMES) or joined(breakpoints).moves:
         reader.refuse("it holds times fixed, and an end, a save time or a breakpoint moves")
@@ -75,7 +53,7 @@ def check_conditions(task: Task, choice: Choice) -> None:
 
 def has_stepped_level(task: Task, choice: Choice) -> bool:
     """Whether a level compares or rounds something that flows."""
-    reader = _Reader(task, choice)
+    reader = Reader(task, choice)
     path, flowing = reader.path, Motion.of("flow")
     read = reader.of(lambda task, *state: levels.read(task.problem, *state), path.t, path.x, path.y)
     state = [flowing] * len(jax.tree.leaves((path.t, path.x))) + [STILL] * len(
@@ -84,7 +62,7 @@ def has_stepped_level(task: Task, choice: Choice) -> bool:
     return "flow" in joined(read(state)).switches
 
 
-def _moving_state(reader: _Reader) -> list[Motion]:
+def _moving_state(reader: _RatioReader) -> list[Motion]:
     """Which leaves of `(x, y)` the parameters move, when the jumps are held fixed."""
     key = jax.random.key(0, impl="threefry2x32")
     begin = lambda task, t: task.problem.model.start_state(t, task.problem.initial, key)
@@ -107,7 +85,7 @@ def _moving_state(reader: _Reader) -> list[Motion]:
     return state
 
 
-def _moving_path(reader: _Reader, state: list[Motion], integrand: Callable) -> Solution:
+def _moving_path(reader: _RatioReader, state: list[Motion], integrand: Callable) -> Solution:
     """A solution with a motion in place of each array."""
     path, saveat = reader.path, reader.task.problem.saveat
     like = lambda tree, motions: jax.tree.unflatten(jax.tree.structure(tree), motions)

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, Int
 from .._compile.derivatives import refuse_derivatives
 from .._compile.internal import eager_if_known
 from .._run.scheduler import Scheduler
+from .branching import Branching
 from .choice import Choice, part_of
+from .difference import MOST_PARAMETERS, CoupledDifference
 from .estimator import Estimator, Tally, mean_and_variance, tally
 from .task import Task
 
@@ -23,7 +25,13 @@ SECOND_DERIVATIVE = (
 Summary = tuple[Float[Array, "2 size"], Int[Array, ""], Int[Array, ""]]
 
 
-def summary(task: Task, estimator: Estimator, scheduler: Scheduler) -> Summary:
+def estimator_for(choice: Choice, given: Estimator | None) -> Estimator:
+    if given is not None:
+        return given
+    return CoupledDifference() if choice.size <= MOST_PARAMETERS else Branching()
+
+
+def summary(task: Task, given: Estimator | None, scheduler: Scheduler) -> Summary:
     """The mean and the variance, and the numbers of paths that entered and that failed."""
     arrays, rest = eqx.partition(task, eqx.is_array)
     whole = lambda arrays: eqx.combine(jax.tree.map(_as_array, arrays), rest)
@@ -36,14 +44,14 @@ def summary(task: Task, estimator: Estimator, scheduler: Scheduler) -> Summary:
 
     def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Summary, Any]:
         task = refuse_derivatives(whole(primals[0]), SECOND_DERIVATIVE)
-        return _with_tangent(task, whole(tangents[0]), estimator, scheduler)
+        return _with_tangent(task, whole(tangents[0]), given, scheduler)
 
     estimated.defjvp(rule, symbolic_zeros=True)
     return estimated(arrays)
 
 
 def _with_tangent(
-    task: Task, tangent: Task, estimator: Estimator, scheduler: Scheduler
+    task: Task, tangent: Task, given: Estimator | None, scheduler: Scheduler
 ) -> tuple[Summary, Any]:
     # A symbolic zero is no array. A method's settings do not change the process.
     positions = [
@@ -52,6 +60,7 @@ def _with_tangent(
         if eqx.is_inexact_array(leaf) and part_of(path) != "method"
     ]
     choice = Choice.of(task, positions)
+    estimator = estimator_for(choice, given)
     with eager_if_known(task):
         if choice.size:
             estimator.refuse_if_unfit(task, choice)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._checks import check_finite, check_number, check_positive, static_count
+from .._checks import check_number, static_count
 from .._compile.loops import retried, stacked
 from .._engine.clocks import Clock
 from .._run.chunk import Chunk
@@ -20,16 +20,16 @@ from .._run.moments import Moments
 from .._run.scheduler import Scheduler
 from . import stencils
 from .choice import Choice, position_of
-from .estimator import Estimator, Slopes, Tally, reported, rows
+from .estimator import FEW, Estimator, Slopes, Tally, checked_step, reported, rests_on_few, rows
 from .shifts import Shift, piloted
 from .stencils import Stencil, weighted
 from .task import Samples, Task
 
-_FEW = 10  # paths
+MOST_PARAMETERS = 32
 
 
 class CoupledDifference(Estimator):
-    """Central differences between coupled paths: the default estimator.
+    """Central differences between coupled paths: the default, for up to 32 parameters.
 
     It is a finite difference, at two runs for each parameter, and its bias grows as the square of
     the step. It asks nothing of the model or the statistic. Where a parameter is zero, or a step
@@ -44,8 +44,8 @@ class CoupledDifference(Estimator):
         steps: The steps of some parameters, by name and in their own units, with no pilot.
         bounds: `(lowest, highest)` for some parameters, by name. They are needed only where the
             model would run on without failing beyond the edge of a range.
-        clock: The clock that couples the paths. By default `NextReaction()` under the method
-            `Adaptive`, and otherwise the run's own.
+        clock: The clock that couples the paths. By default `NextReaction()` under `Adaptive`
+            and `Stiff`, and otherwise the run's own.
         max_parameters: Refuse to differentiate more numbers than this.
     """
 
@@ -63,13 +63,13 @@ class CoupledDifference(Estimator):
         steps: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         clock: Clock | None = None,
-        max_parameters: int = 32,
+        max_parameters: int = MOST_PARAMETERS,
     ) -> None:
         if clock is not None and not isinstance(clock, Clock):
             raise TypeError(f"`clock` must be a clock, such as `pdmpjax.Direct()`, not {clock!r}.")
         given = relative_step is not None
-        self.relative_step = _checked_step("relative_step", relative_step) if given else None
-        self.steps = tuple((name, _checked_step(name, h)) for name, h in _items("steps", steps))
+        self.relative_step = checked_step("relative_step", relative_step) if given else None
+        self.steps = tuple((name, checked_step(name, h)) for name, h in _items("steps", steps))
         self.bounds = tuple((name, _range(name, ends)) for name, ends in _items("bounds", bounds))
         self.clock = clock
         self.max_parameters = static_count("max_parameters", max_parameters)
@@ -89,8 +89,9 @@ class CoupledDifference(Estimator):
         if choice.size > self.max_parameters:
             raise ValueError(
                 f"`CoupledDifference` takes two runs for each of {choice.size} parameters, and its "
-                f"limit is {self.max_parameters}. Pass `gradient=pdmpjax.LikelihoodRatio()`, which "
-                "gives them all in one reverse pass, or raise `max_parameters`."
+                f"limit is {self.max_parameters}. Pass `gradient=pdmpjax.Branching()` or "
+                "`LikelihoodRatio()`, whose cost does not grow with them, or raise "
+                "`max_parameters`."
             )
 
     def slopes(
@@ -103,24 +104,16 @@ class CoupledDifference(Estimator):
         return slopes
 
     def doubt(self, slopes: Slopes) -> str | None:
-        if np.any(slopes.biased) and not self._of_bias:
+        if self._of_bias:
+            return None
+        if np.any(slopes.biased):
             return (
                 "no step was found whose bias is below the standard error. The mean may have a "
                 "corner or a jump here, or the parameter may need float64. To try a step of your "
                 "own, use `CoupledDifference(steps={name: step})` and its `bias()`"
             )
-        # One rare entry of a statistic is no reason to change the step.
-        if (
-            self._of_bias
-            or np.any(slopes.n_effective >= _FEW)
-            or np.all(slopes.n_paths < 10 * _FEW)
-        ):
-            return None
-        return (
-            f"the step changed the statistic on fewer than about {_FEW} paths, so the standard "
-            "error means little. Unless the derivative is zero, use more paths or a longer step: "
-            "`CoupledDifference(steps={name: step})`"
-        )
+        cure = "a longer step: `CoupledDifference(steps={name: step})`"
+        return rests_on_few(slopes, "the step", cure)
 
 
 class _Differences(NamedTuple):
@@ -211,7 +204,7 @@ def _better_side(
     most = lambda counts, sign: jnp.max(jnp.where(run & (sign * stencil.offsets > 0), counts, 0))
     below, above = (most(failed, sign) > 2 * jnp.min(failed) for sign in (-1, 1))
     has_centre = (side == 0) & run[-1]
-    above |= has_centre & ~below & (most(changed, 1) == 0) & (most(changed, -1) > 2 * _FEW)
+    above |= has_centre & ~below & (most(changed, 1) == 0) & (most(changed, -1) > 2 * FEW)
     side = jnp.where(below & ~above & may_rise, 1, side)
     return jnp.where(above & ~below & may_fall, -1, side)
 
@@ -231,12 +224,6 @@ def _items(name: str, settings: Any) -> list[tuple[str, Any]]:
     if settings is not None and not isinstance(settings, Mapping):
         raise TypeError(f"`{name}` must be a dict by parameter name, not {settings!r}.")
     return list((settings or {}).items())
-
-
-def _checked_step(name: str, step: Any) -> float:
-    check_positive(name, step)
-    check_finite(name, step)
-    return float(step)
 
 
 def _range(name: str, ends: Any) -> tuple[float, float]:

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._checks import check_finite, check_positive
 from .._run.chunk import Chunk
 from .._run.failures import Failures, Report
 from .._run.moments import Moments
 from .._run.scheduler import Scheduler
 from .choice import Choice
 from .task import Task
+
+FEW = 10  # paths
 
 Tree = TypeVar("Tree")
 Table = Float[Array, "parameters size"]
@@ -65,8 +69,29 @@ class Estimator(eqx.Module):
         """Refuse what can be seen to go wrong, before anything is run."""
 
     def linearized(self, task: Task, choice: Choice, base: Tally, scheduler: Scheduler) -> Linear:
-        table = _jacobian(self.slopes(task, choice, base, scheduler), base)
-        return lambda change: jnp.tensordot(change, table, 1, precision="highest")
+        return linear_map(self.slopes(task, choice, base, scheduler), base)
+
+
+def linear_map(slopes: Slopes, base: Tally) -> Linear:
+    table = _jacobian(slopes, base)
+    return lambda change: jnp.tensordot(change, table, 1, precision="highest")
+
+
+def rests_on_few(slopes: Slopes, changed_by: str, cure: str) -> str | None:
+    """The doubt about differences that are nearly all zero."""
+    # One rare entry of a statistic is no reason to change the step.
+    if np.any(slopes.n_effective >= FEW) or np.all(slopes.n_paths < 10 * FEW):
+        return None
+    return (
+        f"{changed_by} changed the statistic on fewer than about {FEW} paths, so the standard "
+        f"error means little. Unless the derivative is zero, use more paths or {cure}"
+    )
+
+
+def checked_step(name: str, step: Any) -> float:
+    check_positive(name, step)
+    check_finite(name, step)
+    return float(step)
 
 
 def tally(task: Task, scheduler: Scheduler) -> Tally:
@@ -90,13 +115,13 @@ def rows(slopes: Slopes, span: range) -> Slopes:
     return jax.tree.map(lambda leaf: leaf[span.start : span.stop], slopes)
 
 
-def check_estimator(gradient: Estimator) -> None:
+def check_estimator(gradient: Estimator | None) -> None:
     if isinstance(gradient, type) and issubclass(gradient, Estimator):
         raise TypeError(f"`gradient` must be an instance: write `{gradient.__name__}()`.")
-    if not isinstance(gradient, Estimator):
+    if gradient is not None and not isinstance(gradient, Estimator):
         raise TypeError(
-            "`gradient` must be `pdmpjax.CoupledDifference()`, `pdmpjax.LikelihoodRatio()` or "
-            f"`pdmpjax.Pathwise()`, not {gradient!r}."
+            "`gradient` must be `pdmpjax.CoupledDifference()`, `pdmpjax.Branching()`, "
+            f"`pdmpjax.LikelihoodRatio()` or `pdmpjax.Pathwise()`, not {gradient!r}."
         )
 
 

@@ -13,11 +13,8 @@ from .._model import PDMP
 from .._run.options import PathOptions, Resources, sort_options, with_options
 from .._run.scheduler import Scheduler
 from .derivative import summary, summary_of
-from .difference import CoupledDifference
 from .estimator import Estimator, check_estimator, tally
 from .task import Statistic, Task, make_task
-
-DIFFERENCE = CoupledDifference()
 
 
 @with_options(PathOptions, Resources)
@@ -27,7 +24,7 @@ def expectation(
     *,
     key: PRNGKeyArray,
     n_paths: int,
-    gradient: Estimator = DIFFERENCE,
+    gradient: Estimator | None = None,
     throw: bool = True,
     **options: Any,
 ) -> Estimate:
@@ -42,7 +39,8 @@ def expectation(
         model: The process.
         key: The ensemble's random key.
         n_paths: How many paths.
-        gradient: How derivatives are estimated. It changes no value.
+        gradient: How derivatives are estimated. It changes no value. By default
+            `CoupledDifference()` for up to 32 parameters, and `Branching()` for more.
         throw: Raise if a path fails. Otherwise it is left out, and counted in `n_failed`.
         **options: Those of `ensemble`.
 

@@ -17,9 +17,8 @@ from .._model import PDMP
 from .._run.options import PathOptions, Resources, sort_options, with_options
 from .._run.scheduler import Scheduler
 from .choice import Choice, position_of
-from .derivative import SECOND_DERIVATIVE
+from .derivative import SECOND_DERIVATIVE, estimator_for
 from .estimator import Estimator, Slopes, check_estimator, rows
-from .expectation import DIFFERENCE
 from .task import Statistic, Task, make_task
 
 
@@ -31,14 +30,15 @@ def sensitivity(
     wrt: str | Iterable[str],
     key: PRNGKeyArray,
     n_paths: int,
-    gradient: Estimator = DIFFERENCE,
+    gradient: Estimator | None = None,
     throw: bool = True,
     **options: Any,
 ) -> dict[str, Estimate]:
     """The derivatives of the mean of `statistic(path)`, with their standard errors.
 
     They are the numbers that `jax.grad` gives for `expectation(...).mean`. It warns when so few
-    paths decide a derivative that its standard error cannot be trusted.
+    paths decide a derivative that its standard error cannot be trusted, or when it found no way to
+    keep the bias below that error.
 
     Args:
         statistic: A function from one path's `Solution` to any pytree of numbers or booleans.
@@ -47,7 +47,8 @@ def sensitivity(
             are `initial.x` and `initial.y`, and their entries are named like `initial.x.V`.
         key: The ensemble's random key.
         n_paths: How many paths.
-        gradient: How the derivatives are estimated.
+        gradient: How the derivatives are estimated. By default `CoupledDifference()` for up to 32
+            parameters, and `Branching()` for more.
         throw: Raise if a path fails. Otherwise it is left out, and counted in `n_failed`.
         **options: Those of `ensemble`.
 
@@ -64,6 +65,7 @@ def sensitivity(
     task = make_task(statistic, model, key, path_options)
     positions = {name: position_of(task, name) for name in _names(wrt)}
     choice = Choice.of(task, sorted(set(positions.values())))
+    gradient = estimator_for(choice, gradient)
     gradient.refuse_if_unfit(task, choice)
     if not is_eager():
         task = refuse_derivatives(task, SECOND_DERIVATIVE)

@@ -120,7 +120,7 @@ def _chunk_round(
 ) -> _Round:
     def at_point(n_steps: Array, point: Any) -> tuple[Array, tuple[Array, Array]]:
         moved = pilot.within_steps(choice.placed(task, points[point]), n_steps)
-        paths = chunk.paths(moved.problem, moved.key)
+        paths = dataclasses.replace(chunk, advises=False).paths(moved.problem, moved.key)
         values, ok, most = chunk.call(_measured, moved, paths)
         return jnp.where(point == 0, most, n_steps), (values, ok)
 

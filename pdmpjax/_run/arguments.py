@@ -37,7 +37,7 @@ def make_problem(model: PDMP, options: PathOptions) -> Problem:
     initial = checked_initial(model, options.initial)
     equations = Equations.of(model, initial)
     method = options.method.prepared(clock, errors=saveat.errors)
-    _check_atol(getattr(method, "atol", None), equations.state[1])
+    check_like_x("atol", getattr(method, "atol", None), equations.state[1])
     parts = {"until": options.until, "saveat": saveat, "method": method}
     problem = Problem(
         model=equations,
@@ -83,16 +83,18 @@ def _check_kind(name: str, value: Any, kind: type, wanted: str) -> None:
         raise TypeError(f"`{name}` must be {wanted}, not a {type(value).__name__}.")
 
 
-def _check_atol(atol: Any, x: PyTree) -> None:
-    if atol is None:
+def check_like_x(name: str, value: Any, x: PyTree) -> None:
+    if value is None:
         return
     try:
-        for part, leaf in zip(*map(jax.tree.leaves, (jax.tree.broadcast(atol, x), x)), strict=True):
+        for part, leaf in zip(
+            *map(jax.tree.leaves, (jax.tree.broadcast(value, x), x)), strict=True
+        ):
             np.broadcast_to(np.empty(np.shape(part)), leaf.shape)
     except ValueError:
         shapes = jax.tree.map(lambda leaf: f"shape {leaf.shape}", x)
         raise ValueError(
-            f"`atol` must be a number, or a pytree like x, which is {shapes}. For the entries of "
+            f"`{name}` must be a number, or a pytree like x, which is {shapes}. For the entries of "
             "one array, give an array."
         ) from None
 

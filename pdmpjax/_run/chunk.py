@@ -16,6 +16,7 @@ from .._compile.internal import is_eager
 from .._compile.kernels import call_on
 from .._engine.draws import key_shape
 from .._engine.problem import Problem
+from .._engine.state import State
 from .._solution import Solution
 from . import machine, pool
 from .progress import QUIET_SECONDS, warn_if_out_of_reach
@@ -39,6 +40,7 @@ class Chunk:
         varied: The parameters that differ between its points, with a row for each point.
         device: Where it runs, once a worker has taken it.
         on_slice: Is told how many paths' worth of work is done, and may raise to cancel.
+        advises: Whether to warn of stiffness, and of too few steps. A trial run has no need.
     """
 
     first: Any
@@ -49,6 +51,7 @@ class Chunk:
     varied: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     device: Any = None
     on_slice: OnSlice | None = None
+    advises: bool = True
 
     @property
     def order(self) -> pool.Order:
@@ -60,7 +63,22 @@ class Chunk:
 
     def paths(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         """A row for each place in `room`, and no `ts`."""
-        return solve(problem, key, self.order, self.n_lanes, self.device, self.on_slice)
+        return solve(
+            problem, key, self.order, self.n_lanes, self.device, self.on_slice, self.advises
+        )
+
+    def run_on(self, problem: Problem, states: State, each: int = 1) -> State:
+        """These states, `each` for every place in `room`, once they have ended."""
+        order = jax.tree.map(lambda leaf: leaf.repeat(each, 0), self.order)
+        if not is_eager():
+            return _run_on_staged(problem, order, states, self.n_lanes)
+        device, report = self.device or machine.devices()[0], self.on_slice
+        on_slice = None if report is None else lambda done: report(done / each)
+        with jax.debug_nans(False), jax.debug_infs(False):
+            problem, order = jax.device_put((problem, order), device)
+            paths = call_on(device, pool.loaded, states, self.n_lanes)
+            paths = _in_slices(problem, order, paths, device, on_slice, self.advises)
+            return call_on(device, pool.unloaded, paths)
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """Run a traceable function that is defined once, compiled."""
@@ -83,6 +101,7 @@ def solve(
     n_lanes: int = 1,
     device: Any = None,
     on_slice: OnSlice | None = None,
+    advises: bool = True,
 ) -> Solution:
     """The paths of an order, or else the path of the key itself. No `ts`, and it never raises."""
     if not is_eager():
@@ -92,21 +111,39 @@ def solve(
     with jax.debug_nans(False), jax.debug_infs(False):
         problem, order = jax.device_put((problem, order), device)
         paths = call_on(device, pool.fill, problem, key, order, n_lanes)
-        n_passes, unfinished, judged_at, warned = _FEWEST_PASSES, True, None, False
-        while unfinished:
-            began = time.perf_counter()
-            arguments = (problem, order, paths, np.int32(n_passes))
-            paths, progress = call_on(device, pool.drain, *arguments, donate=(2,))
-            unfinished = bool(progress.unfinished)
-            growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 16)
-            n_passes = int(np.clip(n_passes * growth, _FEWEST_PASSES, 2**30))
-            warned = warned or warn_if_stiff(problem, order, paths, device)
-            judged_at = judged_at or time.perf_counter() + QUIET_SECONDS  # once it has compiled
-            if began > judged_at and warn_if_out_of_reach(problem, progress):
-                judged_at = math.inf
-            if on_slice is not None:
-                on_slice(float(progress.done))
+        paths = _in_slices(problem, order, paths, device, on_slice, advises)
         return call_on(device, pool.collect, problem, order, paths)
+
+
+def _in_slices(
+    problem: Problem,
+    order: pool.Order | None,
+    paths: pool.Pool,
+    device: Any,
+    on_slice: OnSlice | None,
+    advises: bool,
+) -> pool.Pool:
+    n_passes, unfinished = _FEWEST_PASSES, True
+    judged_at, warned = (None, False) if advises else (math.inf, True)
+    while unfinished:
+        began = time.perf_counter()
+        arguments = (problem, order, paths, np.int32(n_passes))
+        paths, progress = call_on(device, pool.drain, *arguments, donate=(2,))
+        unfinished = bool(progress.unfinished)
+        growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 16)
+        n_passes = int(np.clip(n_passes * growth, _FEWEST_PASSES, 2**30))
+        warned = warned or warn_if_stiff(problem, order, paths, device)
+        judged_at = judged_at or time.perf_counter() + QUIET_SECONDS  # once it has compiled
+        if began > judged_at and warn_if_out_of_reach(problem, progress):
+            judged_at = math.inf
+        if on_slice is not None:
+            on_slice(float(progress.done))
+    return paths
+
+
+@jax.jit(static_argnums=3)
+def _run_on_staged(problem: Problem, order: pool.Order, states: State, n_lanes: int) -> State:
+    return pool.unloaded(pool.drain(problem, order, pool.loaded(states, n_lanes), None)[0])
 
 
 @jax.jit(static_argnums=3)

@@ -59,7 +59,12 @@ def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int)
         return Pool(start(problem, key))
     paths = _each(start, problem, order.varied, order.keys(key))
     paths = paths._replace(outcome=jnp.where(order.wanted, paths.outcome, Outcome.T1))
-    if n_lanes >= len(order.numbers):
+    return loaded(paths, n_lanes)
+
+
+def loaded(paths: State, n_lanes: int) -> Pool:
+    """A pool of paths in any states. One that has ended passes through unchanged."""
+    if n_lanes >= len(paths.outcome):
         return Pool(paths)
     held = jnp.arange(n_lanes, dtype=jnp.int32)
     return Pool(_rows(paths, slice(n_lanes)), Queue(paths, held, jnp.int32(n_lanes)))
@@ -106,9 +111,12 @@ def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
     """The solutions, but for `ts`, which all paths share."""
     if order is None:
         return finish(problem, pool.lanes)
+    return _each(finish, problem, order.varied, unloaded(pool))
+
+
+def unloaded(pool: Pool) -> State:
     queue = pool.queue
-    paths = pool.lanes if queue is None else _written(queue.paths, queue.held, pool.lanes)
-    return _each(finish, problem, order.varied, paths)
+    return pool.lanes if queue is None else _written(queue.paths, queue.held, pool.lanes)
 
 
 def of_each_lane(

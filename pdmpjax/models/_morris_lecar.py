@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._checks import check_count, check_finite, check_positive, is_traced
+from .._compile.smoothness import seam
 from .._model import PDMP, Scalar
 
 Count = Int[Array, ""]
@@ -118,7 +119,7 @@ class MorrisLecar(PDMP):
         # The ceiling keeps N e^6 finite. It comes after the exponential, or XLA would turn each
         # power into another one.
         ceiling = (float(jnp.finfo(e.dtype).max) / 1e10) ** (1 / 6)
-        e = jnp.where(e > ceiling, ceiling, jnp.where(e < 1 / ceiling, 1 / ceiling, e))
+        e = jnp.where(seam(e > ceiling), ceiling, jnp.where(seam(e < 1 / ceiling), 1 / ceiling, e))
         e2 = e * e
         e4 = e2 * e2
         pace = self.phi / 2 * (1 + e2)

@@ -29,6 +29,16 @@ def test_the_default_gives_the_whole_table_and_is_tame():
         assert found[name].stderr["V"][-1] <= most
 
 
+def test_branching_gives_the_whole_table_from_one_run():
+    on_grid = lambda path: {"V": path.xs, "n": path.ys}
+    options = RUN | {"t1": 100.0, "saveat": pj.SaveAt(ts=TIMES), "gradient": pj.Branching()}
+    found = pj.sensitivity(on_grid, NEURON, wrt=MORRIS_LECAR, **options)
+    for name, exact in MORRIS_LECAR.items():
+        for part, values in exact.items():
+            assert_near(found[name], values, part)
+    assert found["current"].variance["V"][-1] < 10**2
+
+
 @pytest.mark.parametrize("index", range(3))
 def test_the_likelihood_ratio_is_right_until_the_flow_makes_it_wild(index):
     options = RUN | {"t1": TIMES[index], "gradient": pj.LikelihoodRatio()}

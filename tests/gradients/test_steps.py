@@ -89,13 +89,13 @@ def test_a_step_is_neither_biased_nor_needlessly_noisy(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES)
-def test_95_percent_intervals_cover_the_truth(case):
-    model, exact = CASES[case]
-    found = [slope(model, key=jax.random.key(seed), n_paths=2048) for seed in range(12)]
-    errors = [(each.mean["count"] - exact / model.unit) / each.stderr["count"] for each in found]
-    # With 95% coverage, four misses in twelve have a chance of 0.002.
-    assert np.sum(np.abs(errors) > 1.96) <= 3
+def test_95_percent_intervals_cover_the_truth():
+    def covers(seed, model, exact):
+        found = slope(model, key=jax.random.key(seed))
+        return abs(found.mean["count"] - exact / model.unit) <= 1.96 * found.stderr["count"]
+
+    # At 95%, coverage below 85% in 60 tries has a chance of 0.001.
+    assert np.mean([covers(i, *case) for i, case in enumerate(4 * [*CASES.values()], 1)]) >= 0.85
 
 
 def test_a_given_step_is_taken_as_it_is():

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._checks import check_finite, check_positive, static_count
+from ..._compile.smoothness import seam
 from ..._model import Scalar
 from ._rate_functions import Constants, OfVoltage, check_of_voltage, value_at
 
@@ -39,7 +40,7 @@ class Gating(eqx.Module):
         """The rates, with zero for one that a steady state just outside [0, 1] makes negative."""
         along = dict(zip(self._diagram().edges, self._rates(voltage, constants), strict=True))
         return [
-            jnp.where((rate < 0) & (rate >= -OVERSHOOT * along.get((b, a), 0)), 0, rate)
+            jnp.where(seam((rate < 0) & (rate >= -OVERSHOOT * along.get((b, a), 0))), 0, rate)
             for (a, b), rate in along.items()
         ]
 

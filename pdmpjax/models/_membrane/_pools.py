@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._checks import check_finite, check_positive, is_traced
+from ..._compile.smoothness import seam
 from ..._model import Scalar
 from ..._parameters import as_real
 from ._rate_functions import (
@@ -95,9 +96,9 @@ class Pool(eqx.Module):
         else:
             slope = value_at(self.flow, voltage, around)
         if self.lowest is not None:
-            slope = jnp.where((level <= self.lowest) & (slope < 0), 0, slope)
+            slope = jnp.where((level <= self.lowest) & seam(slope < 0), 0, slope)
         if self.highest is not None:
-            slope = jnp.where((level >= self.highest) & (slope > 0), 0, slope)
+            slope = jnp.where((level >= self.highest) & seam(slope > 0), 0, slope)
         return slope
 
 

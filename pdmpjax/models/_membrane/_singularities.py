@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from ..._compile.smoothness import seam
 from ..._model import Scalar
 
 _REACH_ZERO = {"sub", "expm1", "log", "log1p", "sin", "cos"}
@@ -38,7 +39,9 @@ def without_singularities(function: Callable[[Scalar], Scalar], voltage: Scalar)
     near = jnp.asarray(False)
     for value, slope in zip(*_with_slopes(program, suspects, voltage), strict=True):
         near |= jnp.any(jnp.abs(value) <= width * jnp.abs(slope))
-    below, above = (jnp.where(near, voltage + aside, voltage) for aside in (-2 * width, 2 * width))
+    below, above = (
+        jnp.where(seam(near), voltage + aside, voltage) for aside in (-2 * width, 2 * width)
+    )
     return (function(below) + function(above)) / 2
 
 
@@ -54,7 +57,7 @@ def _voltage_scale(program: ClosedJaxpr, voltage: Scalar) -> Scalar:
         steepest = jnp.maximum(steepest, jnp.max(jnp.abs(slope)))
     # A ratio of polynomials has no scale but that of V itself.
     own = jnp.where(voltage == 0, jnp.finfo(voltage.dtype).eps, jnp.abs(voltage))
-    return jax.lax.stop_gradient(jnp.where(steepest > 0, 1 / steepest, own))
+    return jax.lax.stop_gradient(jnp.where(seam(steepest > 0), 1 / steepest, own))
 
 
 def _straight_exponents(program: ClosedJaxpr) -> list[Any]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._checks import check_positive
+from ..._compile.smoothness import seam
 from ._quantity import Function, Given, Quantity, Values, quantity, value
 
 Side = tuple[tuple[str, float], ...]
@@ -123,7 +124,7 @@ def _while_supplied(
     for species, change in changes(reaction).items():
         vanishes_anyway = reaction.mass_action and species not in continuous
         if change < 0 and not vanishes_anyway:
-            law = jnp.where((values[species] >= -change) | (law < 0), law, 0)
+            law = jnp.where((values[species] >= -change) | seam(law < 0), law, 0)
     return law
 
 

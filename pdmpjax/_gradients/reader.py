@@ -1,0 +1,37 @@
+"""Reading from a task's code where the chosen parameters go."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .._compile.smoothness import STILL, Motion, follower
+from .._run.chunk import path_shape
+from .choice import Choice
+from .task import Task
+
+
+class Reader:
+    """Follows the chosen parameters through the functions of a task."""
+
+    def __init__(self, task: Task, choice: Choice) -> None:
+        self.task, self.choice, self.path = task, choice, path_shape(task.problem)
+        self.arrays, self.rest = eqx.partition(task, eqx.is_array)
+        moving = dict(zip(choice.positions, map(Motion.of, choice.names), strict=True))
+        leaves = enumerate(jax.tree.leaves(task))
+        self.parameters = [moving.get(i, STILL) for i, leaf in leaves if eqx.is_array(leaf)]
+
+    def of(self, function: Callable[..., PyTree], *shapes: PyTree) -> Callable[..., list[Motion]]:
+        """A follower of `function(task, *arguments)`, which takes the arguments' motions."""
+        whole = lambda arrays, *rest: function(eqx.combine(arrays, self.rest), *rest)
+        follow = follower(whole, self.arrays, *shapes)
+        return lambda motions=(): follow([*self.parameters, *motions])
+
+    def of_state(self, function: Callable[..., PyTree]) -> Callable[..., list[Motion]]:
+        """The same for `function(problem, t, x, y)`, given the motions of `(x, y)`."""
+        path = self.path
+        follow = self.of(
+            lambda task, *state: function(task.problem, *state), path.t, path.x, path.y
+        )
+        return lambda state: follow([STILL, *state])
