@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs notebooks dsmts bench bench-all paper clean
+.PHONY: demo test test-slow test-newest lint docs notebooks dsmts bench bench-all paper clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/pdmpjax run morris-lecar --paths 4096 --t1 500 --steps 8 --plot demo.png
@@ -13,6 +13,9 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+
+test-newest:
+	PYTHON=$(PYTHON) .ci/newest
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
