@@ -7,6 +7,16 @@ jax.config.update("jax_enable_x64", True)
 os.environ["PDMPJAX_CACHE_DIR"] = ""  # the command must not write to the real cache folder
 
 
+@pytest.fixture(autouse=True)
+def quick_to_compile(request):
+    """Most tests spend their time compiling, which this halves. The other slow ones spend it
+    running, and with the docs' examples they test the programs that users get."""
+    is_slow = request.node.get_closest_marker("slow") is not None
+    jax.config.update(
+        "jax_disable_most_optimizations", not is_slow or "engine" in request.path.parts
+    )
+
+
 @pytest.fixture
 def float32():
     """Run one test in JAX's default precision."""

@@ -79,7 +79,8 @@ def _compiled(
         leaves = [next(given) if leaf is None else leaf for leaf in static]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    place = jax.sharding.SingleDeviceSharding(device)
+    newer = getattr(jax.sharding, "make_single_device_sharding", None)
+    place = (newer or jax.sharding.SingleDeviceSharding)(device)
     shapes = [jax.ShapeDtypeStruct(*each, sharding=place) for each in types]
     options = compiler_options(device.platform)
     if _prefers_one_kernel(device.platform):
