@@ -3,13 +3,15 @@ import re
 import pytest
 
 import pdmpjax as pj
-from pdmpjax._run import chunk, progress
+from pdmpjax._run import chunk, progress, scheduler
 from tests.batch_support import GENE, RUN
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(chunk, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(chunk, "_SLICE_SECONDS", 0)  # thousands of slices, however fast the machine
+    monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.001)
     monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0)
     monkeypatch.setattr(progress, "MOST_SECONDS_BETWEEN_LINES", 0)
 
