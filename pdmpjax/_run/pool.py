@@ -63,9 +63,14 @@ def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int)
         return Pool(start(problem, key))
     paths = _each(start, problem, order.varied, order.keys(key))
     paths = paths._replace(outcome=jnp.where(order.wanted, paths.outcome, Outcome.T1))
-    if n_lanes >= len(order.numbers):
+    return loaded(paths, n_lanes)
+
+
+def loaded(paths: State, n_lanes: int) -> Pool:
+    """A pool of paths in any states. One that has ended passes through unchanged."""
+    if n_lanes >= len(paths.outcome):
         return Pool(paths)
-    places = jnp.arange(len(order.numbers), dtype=jnp.int32)
+    places = jnp.arange(len(paths.outcome), dtype=jnp.int32)
     queue = Queue(paths, places, places[:n_lanes], jnp.int32(n_lanes))
     return Pool(_rows(paths, slice(n_lanes)), queue)
 
@@ -111,14 +116,16 @@ def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
     """The solutions, but for `ts`, which all paths share."""
     if order is None:
         return finish(problem, pool.lanes)
-    paths, queue = pool
-    if queue is not None:
-        paths, places = _put_back(queue, paths, queue.held)
-        paths = _rows(
-            paths,
-            jnp.zeros_like(places).at[places].set(jnp.arange(len(places), dtype=places.dtype)),
-        )
-    return _each(finish, problem, order.varied, paths)
+    return _each(finish, problem, order.varied, unloaded(pool))
+
+
+def unloaded(pool: Pool) -> State:
+    """The paths' states, in their order."""
+    if pool.queue is None:
+        return pool.lanes
+    paths, places = _put_back(pool.queue, pool.lanes, pool.queue.held)
+    rows = jnp.arange(len(places), dtype=places.dtype)
+    return _rows(paths, jnp.zeros_like(places).at[places].set(rows))
 
 
 def of_each_lane(
