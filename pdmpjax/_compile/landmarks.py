@@ -22,6 +22,7 @@ _GAPS: dict[str, Callable[..., Array]] = {
     "exp": lambda a: a + 1,
     "div": lambda _, b: b,
 }
+_LINEAR = {"neg", "add", "sub", "mul", "div"}
 _STEEP = 6  # from this power on, sin(t) ** n is a train of pulses
 
 
@@ -39,12 +40,14 @@ class Finder(NamedTuple):
 class _Note(NamedTuple):
     closely: bool  # whether the value follows an input that is watched closely
     gaps: tuple[Array, ...] = ()  # of the comparisons that it comes straight from
+    folded: bool = False  # whether it is linear in an absolute value or a square
 
 
 def landmarks_of(function: Callable[..., PyTree], t: Array, x: PyTree, *, in_x: bool) -> Finder:
     """What gives the landmarks of `function(t, x)`.
 
-    Without `in_x`, what follows x alone has landmarks only at a window of joined comparisons.
+    Without `in_x`, what follows x alone has landmarks only at a window: comparisons that
+    are joined, or a comparison or an exponential of an absolute value or a square.
     """
     facts = []
 
@@ -59,6 +62,11 @@ def landmarks_of(function: Callable[..., PyTree], t: Array, x: PyTree, *, in_x: 
     return Finder(pruned(read, t, x), *facts)
 
 
+def unwatched_abs(value: Array) -> Array:
+    """For choosing between two formulas of one smooth function, which is no window."""
+    return jnp.maximum(value, -value)
+
+
 def _noted(
     gaps: list, counts: list, equation: JaxprEqn, inputs: list, notes: list, results: list
 ) -> list[_Note]:
@@ -68,6 +76,11 @@ def _noted(
     if name in ("and", "or", "mul") and sum(bool(note.gaps) for note in moving) > 1:
         gaps += joined
         return [_Note(closely)]
+    if real and not closely and len(moving) == 1:
+        if _folds(equation) or (moving[0].folded and name in _LINEAR):
+            return [_Note(False, folded=True)]
+        if moving[0].folded and name in (*_COMPARISONS, "exp"):
+            gaps.append(_GAPS[name](*inputs))
     if name in _COMPARISONS and real and not closely:
         return [_Note(False, (_GAPS[name](*inputs),))]
     if name in ("not", "convert_element_type", "broadcast_in_dim", "mul") and joined:
@@ -76,6 +89,11 @@ def _noted(
         gaps += _gaps(equation, inputs, notes) if real else []
         counts += _counts(name, inputs, results)
     return [_Note(closely)] * len(results)
+
+
+def _folds(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    return name in ("abs", "square") or (name == "integer_pow" and equation.params["y"] % 2 == 0)
 
 
 def _gaps(equation: JaxprEqn, inputs: list, notes: list) -> list[Array]:

@@ -67,6 +67,42 @@ def warn_of_fixed_draws(source: str, traced: Traced, n_inputs: int) -> None:
             return
 
 
+def warn_of_short_tables(source: str, traced: Traced, n_events: int) -> None:
+    """JAX takes the last entry of a table for any index past its end.
+
+    The event is the last input but one. Code that also uses it otherwise may know what it does.
+    """
+    jaxpr = traced.program.jaxpr
+    indices, sizes = {jaxpr.invars[-2]}, []
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, equation.invars
+        if not indices.intersection(v for v in inputs if not isinstance(v, Literal)):
+            continue
+        if name == "dynamic_slice" and not isinstance(inputs[1], Literal) and inputs[1] in indices:
+            sizes.append(inputs[0].aval.shape[0])
+        elif _wraps_an_index(equation):
+            indices.update(equation.outvars)
+        else:
+            return
+    if sizes and min(sizes) < n_events:
+        warnings.warn(
+            f"{source} looks `event` up in a table of {min(sizes)}, but there are {n_events} kinds "
+            "of event, boundaries included. The later ones all get its last entry: lengthen it.",
+            stacklevel=6,
+        )
+
+
+def _wraps_an_index(equation: JaxprEqn) -> bool:
+    """What JAX does to every index, so that -1 is the last."""
+    name, last = equation.primitive.name, equation.invars[-1]
+    by_zero = name == "lt" and isinstance(last, Literal) and last.val == 0
+    return (
+        by_zero
+        or name in ("select_n", "convert_element_type")
+        or (name == "add" and isinstance(last, Literal))
+    )
+
+
 def _draws(equation: JaxprEqn) -> bool:
     inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
     return equation.primitive.name == "random_bits" or any(map(_draws, inner))

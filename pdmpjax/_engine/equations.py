@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._compile.slips import trace_checked, warn_of_fixed_draws
+from .._compile.slips import trace_checked, warn_of_fixed_draws, warn_of_short_tables
 from .._compile.traced import Traced, shapes_of
 from .._model import PDMP, Scalar, defines
 from .._observed import Observed
@@ -51,7 +51,7 @@ class Equations(eqx.Module):
             if defines(model, name):
                 functions[name] = method(name, *arguments)
         leaves, structure = jax.tree.flatten(state)
-        warn_of_fixed_draws(f"`{type(model).__name__}.jump`", functions["jump"], len(leaves) + 2)
+        _warn_of_slips(f"`{type(model).__name__}.jump`", functions, len(leaves))
         return Equations(
             parameters, functions, (structure, tuple(leaves)), model.silent_boundaries()
         )
@@ -124,6 +124,12 @@ class Equations(eqx.Module):
 
     def _call(self, name: str, *arguments: PyTree) -> PyTree:
         return self.functions[name](self.parameters, *arguments)
+
+
+def _warn_of_slips(source: str, functions: dict[str, Traced], n_leaves: int) -> None:
+    kinds = (functions[name].result for name in ("rates", "boundaries") if name in functions)
+    warn_of_fixed_draws(source, functions["jump"], n_leaves + 2)
+    warn_of_short_tables(source, functions["jump"], sum(each.size for each in kinds))
 
 
 def _call_method(rebuilt: Callable, call: Callable, parameters: dict, *arguments: Any) -> PyTree:

@@ -117,6 +117,18 @@ def test_python_on_the_state_gets_advice(rate, advice):
         pj.simulate(Sketch(rate, start=(1, 0)), key=KEY, t1=1)
 
 
+def test_a_table_that_forgets_a_boundary_is_warned_of(recwarn):
+    def trace(effect):
+        model = Sketch(lambda *_: [1, 2], effect=effect, walls=lambda t, x, y: t - 1)
+        jax.eval_shape(lambda: pj.simulate(model, key=KEY, t1=1))
+
+    trace(lambda t, x, y, event, key: (x, jnp.where(event == 2, 0, y + jnp.array([1, -1])[event])))
+    trace(lambda t, x, y, event, key: (x, y + jnp.array([1, -1, 5])[event]))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="table of 2, but there are 3"):
+        trace(lambda t, x, y, event, key: (x, y + jnp.array([1, -1])[event]))
+
+
 def test_a_jump_may_change_a_dict_in_place():
     def effect(t, x, y, *_):
         y["n"] += 1

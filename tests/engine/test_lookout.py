@@ -111,6 +111,8 @@ NARROW = {
         lambda t, x: 1e-5 / (1e-10 + (t - 3.3) ** 2),
         np.pi - 1e-5 * (1 / 3.3 + 1 / 6.7),
     ),
+    "a band in x": (lambda t, x: jnp.where(jnp.abs(x - 4.41) < 5e-4, 1e3, 0), 1),
+    "a Gaussian in x": (lambda t, x: jnp.exp(-(((x - 4.41) / 1e-3) ** 2)), 1e-3 * np.pi**0.5),
     "a window in x": (lambda t, x: 1e3 * (x > 4.41) * (x < 4.411), 1),
 }
 

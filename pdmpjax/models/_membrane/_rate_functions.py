@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._checks import check_finite, check_positive
+from ..._compile.landmarks import unwatched_abs
 from ..._compile.smoothness import seam
 from ..._model import Scalar
 from ..._parameters import as_real
@@ -29,13 +30,13 @@ def exp_linear(u: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """u / (1 - exp(-u)), which is 1 at u = 0. Its value and gradient are accurate everywhere."""
     u = jnp.asarray(u, jnp.result_type(u, float))
     # Written in |u|, the exponential cannot overflow.
-    decay = jnp.exp(-jnp.abs(u))
+    decay = jnp.exp(-unwatched_abs(u))
     return exp_linear_from(u, jnp.where(seam(u > 0), u, -u * decay), 1 - decay)
 
 
 def exp_linear_from(u: Array, numerator: Array, denominator: Array) -> Array:
     """`exp_linear(u)` from a fraction that equals it, but for a series where that is near 0/0."""
-    near_zero = seam(jnp.abs(u) < 0.15)
+    near_zero = seam(unwatched_abs(u) < 0.15)
     small = jnp.where(near_zero, u, 0)
     s = small * small
     series = 1 + small / 2 + s * (1 / 12 - s * (1 / 720 - s * (1 / 30240 - s / 1209600)))

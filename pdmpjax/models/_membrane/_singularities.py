@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from ..._compile.landmarks import unwatched_abs
 from ..._compile.smoothness import seam
 from ..._model import Scalar
 
@@ -38,7 +39,7 @@ def without_singularities(function: Callable[[Scalar], Scalar], voltage: Scalar)
     width = _voltage_scale(program, voltage) * float(jnp.finfo(voltage.dtype).eps) ** (1 / 3)
     near = jnp.asarray(False)
     for value, slope in zip(*_with_slopes(program, suspects, voltage), strict=True):
-        near |= jnp.any(jnp.abs(value) <= width * jnp.abs(slope))
+        near |= jnp.any(unwatched_abs(value) <= width * jnp.abs(slope))
     below, above = (
         jnp.where(seam(near), voltage + aside, voltage) for aside in (-2 * width, 2 * width)
     )
