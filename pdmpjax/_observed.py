@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._packing import PACKED, Entry, Named, with_entries
+
 
 class Observed(eqx.Module):
     """Each name is read from a leaf of `(x, y)`, or else from the values derived from it."""
@@ -35,7 +37,12 @@ def named_leaves(values: PyTree) -> dict[str, Any]:
 def name_values(values: dict, state: tuple[PyTree, PyTree], units: dict[str, str]) -> Observed:
     """What is observed at one state, as `at_end`."""
     values = named_leaves(values)
-    positions = {id(leaf): i for i, leaf in enumerate(jax.tree.leaves(state))}
-    leaf_of = {name: positions.get(id(value)) for name, value in values.items()}
-    derived = {name: jnp.asarray(values[name]) for name in values if leaf_of[name] is None}
+    identity = lambda leaf: (id(leaf.values), leaf.place) if isinstance(leaf, Entry) else id(leaf)
+    positions = {identity(leaf): i for i, leaf in enumerate(jax.tree.leaves(with_entries(state)))}
+    leaf_of = {name: positions.get(identity(value)) for name, value in values.items()}
+    rest = {name: value for name, value in values.items() if leaf_of[name] is None}
+    entries = {name: value for name, value in rest.items() if isinstance(value, Entry)}
+    derived: Any = {name: jnp.asarray(rest[name]) for name in rest if name not in entries}
+    if entries:  # a packed model derives them as one array, in their order
+        derived[PACKED] = Named(next(iter(entries.values())).values, tuple(entries))
     return Observed(tuple(leaf_of.items()), tuple(units.items()), derived, {}, None)

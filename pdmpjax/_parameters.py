@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import difflib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -31,8 +31,10 @@ def as_real(value: Any) -> Array:
 def traced(tree: Tree) -> Tree:
     """Turn floats, and integers in fields annotated `float`, into arrays, which `jit` traces."""
 
+    dtype, annotation = float_dtype(), _Annotations(tree)
+
     def convert(path: KeyPath, leaf: Any) -> Any:
-        return np.asarray(leaf, float_dtype()) if _is_real(tree, path, leaf) else leaf
+        return np.asarray(leaf, dtype) if _is_real(annotation, path, leaf) else leaf
 
     return jax.tree.map_with_path(convert, tree)
 
@@ -72,14 +74,19 @@ def parameters(model: PyTree) -> dict[str, Any]:
 
 def with_parameters(model: Tree, /, **values: Any) -> Tree:
     """A copy of the model with the named parameters changed. The values may be traced."""
-    changes = {full_name(model, name): value for name, value in values.items()}
+    known, annotation = last_keys(model), _Annotations(model)
+    meanings = _meanings(known)
+    changes = {
+        _only_meaning(meanings, known, name, type(model).__name__): value
+        for name, value in values.items()
+    }
     changes |= {copy: changes[name] for copy, name in _copies(model).items() if name in changes}
 
     def change(path: KeyPath, leaf: Any) -> Any:
         name = _dotted(path)
         if name not in changes:
             return leaf
-        return _like(leaf, changes[name], name, real=_is_real(model, path, leaf))
+        return _like(leaf, changes[name], name, real=_is_real(annotation, path, leaf))
 
     changed = jax.tree.map_with_path(change, model)
     if not any(map(is_traced, jax.tree.leaves(changed))):
@@ -89,11 +96,11 @@ def with_parameters(model: Tree, /, **values: Any) -> Tree:
 
 def whole_numbers(model: PyTree) -> frozenset[str]:
     """The parameters that are integers, or are annotated as such."""
+    annotation = _Annotations(model)
     return frozenset(
         _dotted(path)
         for path, leaf in jax.tree.leaves_with_path(traced(model))
-        if isinstance(leaf, int)
-        or (is_traced(leaf) and annotation(model, path) in ("int", str(int)))
+        if isinstance(leaf, int) or (is_traced(leaf) and annotation(path) in ("int", str(int)))
     )
 
 
@@ -109,15 +116,34 @@ def last_keys(model: PyTree) -> dict[str, str]:
 
 
 def name_among(known: dict[str, str], name: str, owner: str) -> str:
+    return name if name in known else _only_meaning(_meanings(known), known, name, owner)
+
+
+def endings(name: str) -> list[str]:
+    """All that a parameter may be called."""
+    keys = name.split(".")
+    return [".".join(keys[i:]) for i in range(len(keys))]
+
+
+def _meanings(known: dict[str, str]) -> dict[str, list[str]]:
+    meanings: dict[str, list[str]] = {}
+    for full in known:
+        for ending in endings(full):
+            meanings.setdefault(ending, []).append(full)
+    return meanings
+
+
+def _only_meaning(meanings: dict[str, list[str]], known: dict, name: str, owner: str) -> str:
     if name in known:
         return name
-    matches = [full for full in known if full.endswith("." + name)]
+    matches = meanings.get(name, [])
     # A dict's key may hold dots of its own. A whole key is a better match than the end of one.
     matches = [full for full in matches if known[full] == name] or matches
     if len(matches) == 1:
         return matches[0]
     if matches:
-        raise ValueError(f"The parameter name `{name}` is ambiguous: use {' or '.join(matches)}.")
+        listed = " or ".join(matches[:40]) + (" or ..." if len(matches) > 40 else "")
+        raise ValueError(f"The parameter name `{name}` is ambiguous: use {listed}.")
     close = difflib.get_close_matches(name, [full.rsplit(".", 1)[-1] for full in known], n=1)
     hint = f" Did you mean `{close[0]}`?" if close else ""
     listed = ", ".join(list(known)[:40]) + (", ..." if len(known) > 40 else "")
@@ -146,32 +172,35 @@ def _dotted(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _is_real(tree: PyTree, path: KeyPath, leaf: Any) -> bool:
+def _is_real(annotation: "_Annotations", path: KeyPath, leaf: Any) -> bool:
     """Whether a leaf stands for real numbers, even if it was given as an integer."""
     if isinstance(leaf, float):
         return True
     if isinstance(leaf, bool) or not isinstance(leaf, int | np.integer):
         return False
-    declared = annotation(tree, path)
+    declared = annotation(path)
     mixed = "[" in declared and re.search(r"\bint\b", declared)  # such as tuple[int, float]
     return not mixed and re.search(r"\b[Ff]loat\b", declared) is not None
 
 
-def annotation(tree: PyTree, path: KeyPath) -> str:
-    """The annotation of the innermost dataclass field on the way to a leaf."""
-    found = ""
-    for node, key in zip(_nodes_along(tree, path), path, strict=True):
-        if isinstance(key, GetAttrKey) and dataclasses.is_dataclass(node):
-            types = {field.name: field.type for field in dataclasses.fields(node)}
-            found = str(types.get(key.name, ""))
-    return found
+class _Annotations:
+    """The annotation of the innermost dataclass field on the way to a leaf of one tree."""
 
+    def __init__(self, tree: PyTree) -> None:
+        self.tree = tree
+        self.children: dict[KeyPath, dict] = {}  # of each node that has been visited
 
-def _nodes_along(tree: PyTree, path: KeyPath) -> Iterator[Any]:
-    for key in path:
-        yield tree
-        children = jax.tree.leaves_with_path(tree, is_leaf=lambda node, top=tree: node is not top)
-        tree = next(child for (child_key,), child in children if child_key == key)
+    def __call__(self, path: KeyPath) -> str:
+        found, node = "", self.tree
+        for depth, key in enumerate(path):
+            if isinstance(key, GetAttrKey) and dataclasses.is_dataclass(node):
+                types = {field.name: field.type for field in dataclasses.fields(node)}
+                found = str(types.get(key.name, ""))
+            if path[:depth] not in self.children:
+                below = jax.tree.leaves_with_path(node, is_leaf=lambda it, top=node: it is not top)
+                self.children[path[:depth]] = {key: child for (key,), child in below}
+            node = self.children[path[:depth]][key]
+        return found
 
 
 def _like(old: Any, new: Any, name: str, *, real: bool) -> Any:

@@ -91,7 +91,7 @@ def flatten(solution: Paths) -> tuple[dict[str, Variable], list[str]]:
 
 class _Table:
     def __init__(self, solution: Paths) -> None:
-        self.solution = solution
+        self.solution, self.known_units = solution, solution.units
         self.variables: dict[str, Variable] = {}
         self.sizes: dict[str, int] = {}
 
@@ -115,8 +115,7 @@ class _Table:
         return name
 
     def units(self, name: str) -> dict[str, str]:
-        units = self.solution.units
-        return {"units": units[name]} if name in units else {}
+        return {"units": self.known_units[name]} if name in self.known_units else {}
 
     def add_outcomes(self) -> None:
         solution = self.solution

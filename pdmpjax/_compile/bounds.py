@@ -17,7 +17,10 @@ from jaxtyping import Array, PyTree
 from .reading import annotate
 
 _SUMS = {"add", "sub", "add_any", "max", "min", "complex", "rem"}
-_SAME_SIZE = {"neg", "abs", "conj", "real", "imag", "convert_element_type", "copy", "stop_gradient"}
+_SAME_SIZE = {
+    *("neg", "abs", "conj", "real", "imag", "convert_element_type", "copy", "stop_gradient"),
+    "computed_once",
+}
 _REARRANGING = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "select_n", "tile"),
     *("slice", "split", "unstack", "concatenate", "stack", "gather", "dynamic_slice"),

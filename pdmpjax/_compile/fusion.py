@@ -24,6 +24,14 @@ def computed_once(tree: Tree) -> Tree:
     return jax.tree.map(once, tree)
 
 
+def after(first: Array, value: Array) -> Array:
+    """`value`, but only once `first` is known, which must not be -inf.
+
+    XLA changes an array in place only if it can see that everything has been read from it.
+    """
+    return jnp.where(first == -jnp.inf, 0, value)
+
+
 def _made_costly(value: Array) -> Array:
     """XLA removes an `optimization_barrier` before it fuses, so this divides by a hidden 1."""
     if jnp.iscomplexobj(value):

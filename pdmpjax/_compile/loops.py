@@ -71,6 +71,15 @@ def rarely(needed: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree
     return jax.lax.platform_dependent(cpu=skipping, default=function)
 
 
+def if_any_path(needed: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`function(tree)`, if any path needs it. It must do no harm to the others.
+
+    It is for large arrays that change in place, which a `cond` would copy. It has no reverse pass.
+    """
+    once = lambda carry: (jnp.asarray(False), function(carry[1]))
+    return jax.lax.while_loop(lambda carry: carry[0], once, (any_path(needed), tree))[1]
+
+
 def zeros_of(function: Callable[..., Tree], *arguments: Any) -> Tree:
     shapes = jax.eval_shape(function, *arguments)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

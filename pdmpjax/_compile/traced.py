@@ -31,7 +31,7 @@ class Program:
         self, function: Callable[..., PyTree], shapes: tuple, jaxpr: Any, result: PyTree
     ) -> None:
         self.function, self.shapes, self.jaxpr, self.result = function, shapes, jaxpr, result
-        self.digest, callbacks = _identify(jaxpr)
+        self.digest, callbacks = identify(jaxpr)
         self.identity = (self.digest, callbacks, jax.tree.structure((shapes[1:], result)))
 
     def __hash__(self) -> int:
@@ -123,7 +123,7 @@ def _trace(function: Callable[..., PyTree], shapes: tuple) -> tuple[Program, lis
     return Program(function, shapes, closed.jaxpr, shapes_of(result)), constants
 
 
-def _identify(jaxpr: Any) -> tuple[str, tuple[Hashable, ...]]:
+def identify(jaxpr: Any) -> tuple[str, tuple[Hashable, ...]]:
     """A digest of the operations, and the callbacks, whose work no jaxpr shows."""
     if jaxpr not in _digests:
         callbacks: list[Hashable] = []
@@ -157,7 +157,7 @@ def _words(value: Any, callbacks: list[Hashable]) -> Iterator[str | bytes]:
         for item in value:
             yield from _words(item, callbacks)
     elif hasattr(value, "eqns"):
-        digest, inner = _identify(getattr(value, "jaxpr", value))
+        digest, inner = identify(getattr(value, "jaxpr", value))
         callbacks += inner
         yield from _words([digest, *getattr(value, "consts", ())], callbacks)
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

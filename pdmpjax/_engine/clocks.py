@@ -48,9 +48,12 @@ class Clock(eqx.Module):
         assert aim is not None
         return Ring(aim, True)
 
-    def renewed(self, count: Array, event: Int[Array, ""]) -> Array | bool:
-        """Which budgets are drawn afresh after an event."""
+    def renewed(self, budget: Hazard, aim: Aim) -> Array | bool:
+        """Which budgets are drawn afresh once that of `aim` has run out."""
         return True
+
+    def counted(self, count: Array, event: Int[Array, ""], rings: Flag) -> Array:
+        return count + rings
 
     def next_budget(self, draws: Draws, count: Array, event: Array, n_rates: int) -> Hazard:
         """The budgets after an event, where they are `renewed`."""
@@ -105,8 +108,13 @@ class NextReaction(FirstReaction):
     def first_count(self, n_rates: int) -> Int[Array, " events"]:
         return jnp.zeros(max(n_rates, 1), jnp.int32)
 
-    def renewed(self, count: Array, event: Int[Array, ""]) -> Array:
-        return jnp.arange(len(count)) == event
+    def renewed(self, budget: Hazard, aim: Aim) -> Array:
+        return jnp.arange(len(budget)) == aim
+
+    def counted(self, count: Array, event: Int[Array, ""], rings: Flag) -> Array:
+        if len(count) > trees.FEW_RATES:
+            return trees.put(count, pick(count, event) + rings, event)
+        return count + (rings & (jnp.arange(len(count)) == event))
 
     def next_budget(self, draws: Draws, count: Array, event: Array, n_rates: int) -> Hazard:
         return computed_once(draws.exponential(WAIT + STRIDE * event, pick(count, event) + 1))
@@ -119,7 +127,7 @@ def pick(hazard: Array, aim: Aim) -> Array:
     if aim is None:
         return hazard
     if len(hazard) > trees.FEW_RATES:
-        return pyramid.take(hazard, aim)
+        return trees.take(hazard, aim)
     return jnp.sum(jnp.where(jnp.arange(len(hazard)) == aim, hazard, 0), dtype=hazard.dtype)
 
 

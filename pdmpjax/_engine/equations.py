@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from .._compile.slips import trace_checked, warn_of_fixed_draws
 from .._compile.traced import Traced, shapes_of
 from .._model import PDMP, Scalar, defines
 from .._observed import Observed
+from .._packing import FLOWING, JUMPING, Sparsity, folded, is_packed, packed, packed_form
 from .._parameters import float_dtype, split_numbers
 from . import calls
 from .draws import key_shape
@@ -22,24 +23,33 @@ from .trees import total, zeros_like
 
 
 class Equations(eqx.Module):
-    """An optional method that the model does not define has no entry in `functions`."""
+    """An optional method that the model does not define has no entry in `functions`.
+
+    If the model has a packed form, the parameters and the state here are those of that form.
+    """
 
     parameters: dict[str, Array]
     functions: dict[str, Traced]
     layout: tuple[Any, tuple] = eqx.field(static=True)  # the structure and shapes of (t, x, y)
     n_silent: int = eqx.field(static=True)
+    sparsity: Sparsity | None = None
+    pace: Scalar | None = None  # along a leg, what stands in for all the steady rates
 
     @staticmethod
-    def of(model: PDMP, initial: tuple[PyTree, PyTree] | None) -> "Equations":
-        parameters, rebuilt = split_numbers(model)
+    def of(model: PDMP, initial: Any, apart: Collection[str] = ()) -> tuple["Equations", Any]:
+        """With `initial` in the form that they take. Names that are `apart` stay unpacked."""
+        form = packed_form(model, apart)
+        parameters, rebuilt = split_numbers(model) if form is None else form[:2]
+        if form is not None and initial is not None:
+            initial = _packed_start(initial, form.names, apart)
 
         def method(name: str, *arguments: PyTree) -> Traced:
-            function = functools.partial(_call_method, rebuilt, getattr(calls, name))
+            function = functools.partial(_call_method, rebuilt, name)
             source = f"`{type(model).__name__}.{name}`"
             return trace_checked(source, function, parameters, *arguments)
 
         functions = {} if initial is not None else {"initial": method("initial", key_shape())}
-        start = functions["initial"].result if initial is None else shapes_of(initial)
+        start = functions["initial"].result if initial is None else _shapes_at(initial)
         if defines(model, "complete_start"):
             functions["complete_start"] = method("complete_start", *_as_state(start))
             start = functions["complete_start"].result
@@ -50,11 +60,17 @@ class Equations(eqx.Module):
         for name, arguments in (optional | {"exact_flow": (*state, state[0])}).items():
             if defines(model, name):
                 functions[name] = method(name, *arguments)
+        if (sparsity := None if form is None else form.sparsity) is not None:
+            y, events = state[2], jax.ShapeDtypeStruct((sparsity.width,), np.int32)
+            sparse = {"moving_rates": state, "some_rates": (y, events)}
+            sparse |= {"steady_rates": (y,), "shared_inputs": (y,)}
+            functions |= {name: method(name, *arguments) for name, arguments in sparse.items()}
         leaves, structure = jax.tree.flatten(state)
         warn_of_fixed_draws(f"`{type(model).__name__}.jump`", functions["jump"], len(leaves) + 2)
+        layout = (structure, tuple(leaves))
         return Equations(
-            parameters, functions, (structure, tuple(leaves)), model.silent_boundaries()
-        )
+            parameters, functions, layout, model.silent_boundaries(), sparsity
+        ), initial
 
     @property
     def state(self) -> tuple[Any, PyTree, PyTree]:
@@ -76,7 +92,7 @@ class Equations(eqx.Module):
         return dataclasses.replace(self, parameters=self.parameters | numbers)
 
     def start_state(self, t: Scalar, initial: Any, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        start = self._call("initial", key) if initial is None else initial
+        start = self._call("initial", key) if initial is None else folded(initial)
         if self.defines("complete_start"):
             start = calls.cast_like(_as_state(shapes_of(calls.arrays(start)))[1:], start)
             start = self._call("complete_start", t, *start)
@@ -92,7 +108,18 @@ class Equations(eqx.Module):
         return NotImplemented if moved is None else calls.cast_like(x, moved[0])
 
     def rates(self, t: Scalar, x: PyTree, y: PyTree) -> Float[Array, " events"]:
+        if self.pace is not None:
+            return jnp.append(self._call("moving_rates", t, x, y), self.pace)
         return jnp.asarray(self._call("rates", t, x, y))
+
+    def steady_rates(self, y: PyTree) -> Float[Array, " events"]:
+        return jnp.asarray(self._call("steady_rates", y))
+
+    def some_rates(self, y: PyTree, events: Int[Array, " few"]) -> Float[Array, " few"]:
+        return jnp.asarray(self._call("some_rates", y, events))
+
+    def shared_inputs(self, y: PyTree) -> Float[Array, " inputs"]:
+        return jnp.asarray(self._call("shared_inputs", y))
 
     def total_rate(self, t: Scalar, x: PyTree, y: PyTree) -> Scalar:
         if not self.defines("total_rate"):
@@ -126,8 +153,22 @@ class Equations(eqx.Module):
         return self.functions[name](self.parameters, *arguments)
 
 
-def _call_method(rebuilt: Callable, call: Callable, parameters: dict, *arguments: Any) -> PyTree:
-    return call(rebuilt(parameters), *arguments)
+def _call_method(rebuilt: Callable, name: str, parameters: dict, *arguments: Any) -> PyTree:
+    """The methods of `Sparsity` are no user's code, and need no checks."""
+    model = rebuilt(parameters)
+    return (getattr(calls, name, None) or getattr(type(model), name))(model, *arguments)
+
+
+def _packed_start(initial: tuple, names: tuple, apart: Collection[str]) -> tuple[PyTree, PyTree]:
+    kept = lambda part: {name.partition(f"initial.{part}.")[2] for name in apart}
+    return (
+        packed(initial[0], FLOWING, names[0], kept("x")),
+        packed(initial[1], JUMPING, names[1], kept("y")),
+    )
+
+
+def _shapes_at(initial: tuple) -> tuple[PyTree, PyTree]:
+    return shapes_of(jax.eval_shape(folded, initial) if is_packed(initial) else initial)
 
 
 def _settled(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._observed import Observed
+from .._packing import is_packed
 from .._solution import CrossingTimes, Diagnosis, Events, Solution
 from .._status import FAILURES, STOPS, Outcome, Status, StoppedBy
 from .problem import Problem
@@ -14,13 +15,15 @@ from .record import PathState, Record, grid_row
 from .rows import blanked, where_rows
 from .state import State
 from .stops import has_reached
-from .trees import first_outcome, not_finite
+from .trees import Flag, any_leaf, first_outcome, not_finite
 
 
 def finish(problem: Problem, state: State) -> Solution:
     """The solution, but for `ts`, which all paths share."""
     ended_well = state.outcome <= Outcome.UNTIL
     outcome = first_outcome(
+        # What is packed in y is not checked at each jump.
+        (is_packed(state.y) and _spoilt_by_jump(state), Outcome.BAD_JUMP),
         (ended_well & not_finite(state.x), Outcome.BAD_FLOW),
         (ended_well & state.scale.in_doubt, Outcome.TOO_COARSE),
         otherwise=state.outcome,
@@ -56,6 +59,10 @@ def finish(problem: Problem, state: State) -> Solution:
         _observed=_observed(problem, here, events, (xs, ys, reached)),
         _diagnosis=_diagnosis(state.outcome, rates, problem.model.warnings(*here[1:])),
     )
+
+
+def _spoilt_by_jump(state: State) -> Flag:
+    return (state.outcome != Outcome.BAD_START) & any_leaf(jnp.isnan, state.y)
 
 
 def _grid(problem: Problem, state: State, here: PathState) -> tuple[PyTree, PyTree, Array | None]:

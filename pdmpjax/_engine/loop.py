@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from .._compile.fusion import without_repeats
 from .._compile.internal import any_path
+from .._compile.loops import if_any_path
 from .._status import Outcome
 from .jumps import jump_if_due
 from .moves import Attempt, move, pass_breakpoint, try_leg
@@ -93,10 +94,12 @@ def _save_if_due(problem: Problem, schedule: Schedule, state: State) -> State:
     if record.grid is None or stops.next_save is None:
         return state
     due = state.running & _settled(state) & has_reached(state.t, schedule.save_time(stops))
-    row = grid_row(problem.saveat, (schedule.within_span(state.t.high), state.x, state.y))
+    here, index = (schedule.within_span(state.t.high), state.x, state.y), stops.next_save
+    write = lambda grid: grid.written(due, index, grid_row(problem.saveat, here))
+    # Even a row that is dropped takes time, more than all the rest where rates are kept.
+    grid = write(record.grid) if state.steady is None else if_any_path(due, write, record.grid)
     return state._replace(
-        record=record._replace(grid=record.grid.written(due, stops.next_save, row)),
-        stops=stops._replace(next_save=stops.next_save + due),
+        record=record._replace(grid=grid), stops=stops._replace(next_save=index + due)
     )
 
 

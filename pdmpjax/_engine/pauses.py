@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 from .._model import Scalar
 from .._status import Outcome
 from . import levels
-from .jumps import make_jump
+from .jumps import make_jump, update_steady
 from .loop import stop_if_due
 from .moves import take_in_levels
 from .problem import Problem
@@ -66,6 +66,8 @@ def displaced(problem: Problem, state: State, values: tuple) -> State:
         y=y,
         scale=state.scale.after_jump(state.x, x),
     )
+    if state.steady is not None:
+        state = update_steady(problem.model, state, -1, upsets_all=True)
     if state.watch is not None:
         value = levels.read(problem, state.t.high, x, y)
         state = take_in_levels(_segment(problem, state), state, True, value, levels.BY_JUMP)

@@ -32,6 +32,10 @@ class Problem(eqx.Module):
         """The same problem, with other values of some of the model's parameters."""
         return dataclasses.replace(self, model=self.model.with_numbers(numbers))
 
+    def dense(self) -> "Problem":
+        """The same paths, with every rate computed afresh. Those can be differentiated."""
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, sparsity=None))
+
     def schedule(self) -> Schedule:
         """Sorting the breakpoints is not free: call this outside the loop."""
         return Schedule(self.t0, self.t1, self.ts, sort_breakpoints(self.model.breakpoints()))

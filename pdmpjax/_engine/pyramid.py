@@ -17,6 +17,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._compile.fusion import computed_once
 from .._model import Scalar
+from .trees import put, take
 
 # From the entries up. Each layer is a pytree of arrays with a row for each group.
 Pyramid = list[PyTree]
@@ -86,16 +87,6 @@ def located(
             before = jnp.where(is_passed, partial, before)
         place, threshold = computed_once((sum(passed, place * len(group)), threshold - before))
     return place
-
-
-def take(table: Array, places: Int[Array, "..."]) -> Array:
-    return jnp.asarray(table).at[places].get(mode="clip", wrap_negative_indices=False)
-
-
-def put(table: Array, values: Array, places: Int[Array, "..."]) -> Array:
-    """Places count through the whole table, and one out of range is passed over."""
-    flat = table.ravel().at[places].set(values, mode="drop", wrap_negative_indices=False)
-    return flat.reshape(table.shape)
 
 
 def _in_groups(n_groups: int, size: int, entries: Array, blank: Any) -> Array:

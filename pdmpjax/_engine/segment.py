@@ -1,5 +1,6 @@
 """The smooth stretch that lies ahead of a path, as a method sees it."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -26,6 +27,8 @@ class Segment:
     def __init__(self, problem: Problem, schedule: Schedule, state: State) -> None:
         self.problem, self.schedule, self.state = problem, schedule, state
         self.model = problem.model
+        if state.steady is not None:
+            self.model = dataclasses.replace(self.model, pace=state.steady.pace)
         self.budget: Hazard = state.sums.budget
         self.origin = zeros_like(Point(state.t.high, state.x, self.budget, state.sums.integrals))
         self.stop = schedule.next_stop(state.stops)

@@ -16,6 +16,7 @@ from .record import Record
 from .scale import Scale
 from .segment import Segment
 from .state import State, Sums
+from .steady import first_steady
 from .stops import Schedule
 from .time import Time
 from .trees import Flag, any_leaf, any_of, first_outcome, not_finite, zeros_like
@@ -30,9 +31,11 @@ def start(problem: Problem, key: PRNGKeyArray, values: tuple | None = None) -> S
     here = (t.high, x, y)
     n_rates = problem.model.n_rates
     draws, n_draws = Draws.of(draws_key), problem.clock.first_count(n_rates)
+    budget = problem.clock.budget(draws, n_draws, n_rates)
+    steady, budget = first_steady(problem.model, problem.clock, t, y, budget)
     sums = Sums(
         x=x,
-        budget=problem.clock.budget(draws, n_draws, n_rates),
+        budget=budget,
         integrals=None if integrand is None else zeros_like(integrand(*here)),
     )
     reading = levels.first_reading(problem, *here)
@@ -41,6 +44,7 @@ def start(problem: Problem, key: PRNGKeyArray, values: tuple | None = None) -> S
         sums=sums,
         residue=zeros_like(sums) if float_dtype() == jnp.float32 else None,
         y=y,
+        steady=steady,
         draws=draws,
         n_draws=n_draws,
         n_events=jnp.int32(0),

@@ -11,6 +11,7 @@ from .draws import Draws
 from .levels import Watch
 from .record import Record
 from .scale import Scale
+from .steady import Steady
 from .stops import Stops
 from .time import Time
 from .trees import Code, earliest_outcome
@@ -36,6 +37,7 @@ class State(NamedTuple):
     sums: Sums
     residue: Sums | None  # what float32 rounded off the sums; None in float64
     y: PyTree
+    steady: Steady | None
     draws: Draws
     n_draws: Int[Array, "*events"]
     n_events: Int[Array, ""]

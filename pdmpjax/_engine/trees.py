@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._status import Outcome
 
@@ -73,6 +73,17 @@ def lowest(values: Array) -> Array:
     if 0 < len(values) <= FEW_RATES:
         return functools.reduce(jnp.minimum, list(values))
     return jnp.min(values, initial=jnp.inf)
+
+
+def take(table: ArrayLike, places: Int[ArrayLike, "..."]) -> Array:
+    """The rows at some places. One out of range gives the nearest row."""
+    return jnp.asarray(table).at[places].get(mode="clip", wrap_negative_indices=False)
+
+
+def put(table: Array, values: Array, places: Int[Array, "..."]) -> Array:
+    """Places count through the whole table, and one out of range is passed over."""
+    flat = table.ravel().at[places].set(values, mode="drop", wrap_negative_indices=False)
+    return flat.reshape(table.shape)
 
 
 def first_outcome(*cases: tuple[Flag, Code], otherwise: Code = Outcome.RUNNING) -> Int[Array, ""]:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._engine.finish import finish
 from .._engine.state import State
-from .._run.arguments import check_like_x
+from .._run.arguments import like_x
 from .._run.chunk import Chunk
 from .._run.failures import Failures
 from .._run.moments import Moments
@@ -92,7 +92,7 @@ class Branching(Estimator):
         return other
 
     def refuse_if_unfit(self, task: Task, choice: Choice) -> None:
-        check_like_x("nudge", self.nudge, task.problem.model.state[1])
+        like_x("nudge", self.nudge, task.problem.model.state[1])
         terms_of(task, choice, self.check)
 
     def slopes(
@@ -137,7 +137,8 @@ def _slopes(
     state_bytes = 3 * copies * task.path_bytes
     nudges, biased = Nudges(*jnp.zeros((3, 0))), jnp.asarray(False)
     if job.terms.nudges:
-        settings = (estimator.relative_nudge, estimator.nudge)
+        given = like_x("nudge", estimator.nudge, task.problem.model.state[1])
+        settings = (estimator.relative_nudge, given)
         nudges, biased = piloted_nudges(job, *settings, scheduler.n_paths, 2 * state_bytes)
     # Richardson's estimate: a nudge twice as long has four times the bias.
     formula = {1: -1 / 3, 2: 1 / 3} if estimator._of_bias else {1: 1.0}

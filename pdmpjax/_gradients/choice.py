@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.tree_util import KeyPath
 from jaxtyping import Array, Float, PyTree
 
+from .._packing import PACKED
 from .._parameters import float_dtype, name_among
 from .task import Task
 
@@ -60,13 +61,18 @@ class Choice(eqx.Module):
 
 
 def position_of(task: Task, name: Any) -> int:
-    """The leaf that a user's name means: a parameter, or a part of `initial`."""
+    """The leaf that a user's name means: a parameter, or a part of `initial`.
+
+    A parameter that is not differentiated may be packed with others, and then has the position -1.
+    """
     if not isinstance(name, str):
         raise TypeError(f"A parameter is named by a string, not by {name!r}.")
     names = [_name(path) for path, _ in jax.tree.leaves_with_path(task)]
     if name.split(".")[:2] not in (["initial", "x"], ["initial", "y"]):
         name = name_among(dict(task.last_keys), name, "The model")
         if name not in task.problem.model.parameters:
+            if PACKED in task.problem.model.parameters and name not in task.counts:
+                return -1
             raise _no_derivative(name)
     if name in names:
         return names.index(name)

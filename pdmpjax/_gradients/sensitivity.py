@@ -62,8 +62,9 @@ def sensitivity(
     check_estimator(gradient)
     path_options, resources = sort_options(options, PathOptions, Resources)
     scheduler = Scheduler(static_count("n_paths", n_paths), resources, bool(throw))
-    task = make_task(statistic, model, key, path_options)
-    positions = {name: position_of(task, name) for name in _names(wrt)}
+    names = _names(wrt)
+    task = make_task(statistic, model, key, path_options, [n for n in names if isinstance(n, str)])
+    positions = {name: position_of(task, name) for name in names}
     choice = Choice.of(task, sorted(set(positions.values())))
     gradient = estimator_for(choice, gradient)
     gradient.refuse_if_unfit(task, choice)

@@ -55,6 +55,7 @@ def shadowed_paths(
     shadow: Shadow, problem: Problem, keys: PRNGKeyArray, *, reverse: bool
 ) -> tuple[Solution, Ledger]:
     """A path for each key, differentiable in reverse mode or else in forward mode."""
+    problem = problem.dense()
     # The loop is outside `vmap`, so that a reverse pass sums over paths as it goes.
     advance = jax.vmap(
         without_repeats(functools.partial(_pass, shadow, problem, problem.schedule()))

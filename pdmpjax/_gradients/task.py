@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .._compile.by_name import by_name
 from .._compile.slips import trace_checked
 from .._compile.traced import Traced
 from .._engine import calls
@@ -20,7 +21,7 @@ from .._methods import Adaptive, Stiff
 from .._model import PDMP
 from .._parameters import last_keys, whole_numbers
 from .._run.arguments import as_key, make_problem
-from .._run.chunk import Chunk, n_bytes, path_shape
+from .._run.chunk import Chunk, n_bytes, path_shape, working_bytes
 from .._run.failures import Failures
 from .._run.options import PathOptions
 from .._run.pool import Order
@@ -78,19 +79,25 @@ class Task(eqx.Module):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def make_task(statistic: Statistic, model: PDMP, key: PRNGKeyArray, options: PathOptions) -> Task:
+def make_task(
+    statistic: Statistic,
+    model: PDMP,
+    key: PRNGKeyArray,
+    options: PathOptions,
+    apart: Collection[str] = (),
+) -> Task:
     if not callable(statistic) or isinstance(statistic, type):
         raise TypeError(
             "`statistic` must be a function of one path, such as `lambda path: path.x`, not a "
             f"{type(statistic).__name__}. It comes first, and the model second."
         )
-    key, problem = as_key(key), make_problem(model, options)
+    key, problem = as_key(key), make_problem(model, options, apart)
     path = path_shape(problem)._with_ts(problem.saveat.ts)
-    traced = trace_checked("`statistic`", Partial(_checked, statistic), path)
+    traced = trace_checked("`statistic`", Partial(by_name, Partial(_checked, statistic)), path)
     leaves, structure = jax.tree.flatten(traced.result)
     shapes = tuple(leaf.shape for leaf in leaves)
     names = tuple(last_keys(model).items())
-    size = n_bytes((path._with_ts(None), leaves))
+    size = n_bytes((path._with_ts(None), leaves)) + working_bytes(problem)
     return Task(problem, traced, key, structure, shapes, size, names, whole_numbers(model))
 
 

@@ -13,13 +13,13 @@ from .._engine.segment import Segment
 from .._model import Scalar
 from .._status import Outcome
 from . import control
-from .adaptive import Adaptive
+from .adaptive import Adaptive, Controlled
 
 _GROWTH = 4.0
 
 
 class Waiting(Adaptive):
-    """What `Adaptive` comes to when the flow is zero, and no rate or integrand reads `t`."""
+    """What step control comes to when the flow is zero, and no rate or integrand reads `t`."""
 
     def plan(self, segment: Segment, memory: Scalar) -> Leg:
         aim, wait = segment.forecast
@@ -53,7 +53,7 @@ def without_needless_steps(problem: Problem) -> Problem:
     # The time comes just before the state.
     t = -len(jax.tree.leaves(model.state))
     timed = any(function.reads(t) for function in driven if function is not None)  # type: ignore
-    if model.flows or timed or not isinstance(method, Adaptive):
+    if model.flows or timed or not isinstance(method, Controlled):
         return problem
     waiting = Waiting(rtol=method.rtol, atol=method.atol, max_dt=method.max_dt)
     return dataclasses.replace(problem, method=waiting)

@@ -1,6 +1,7 @@
 """From a user's arguments to a `Problem`. Whatever can be refused before compiling is."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._checks import check_count, check_finite, check_number, is_traced
+from .._compile.by_name import by_name
 from .._compile.slips import trace_checked
 from .._engine import calls
 from .._engine.clocks import Clock
@@ -19,12 +21,14 @@ from .._engine.problem import Problem
 from .._engine.time import Time
 from .._methods.waiting import without_needless_steps
 from .._model import PDMP
+from .._packing import FLOWING, folded, is_packed, packed, with_entries
 from .._parameters import float_dtype, traced
 from .._save import SaveAt, check_function
 from .options import PathOptions
 
 
-def make_problem(model: PDMP, options: PathOptions) -> Problem:
+def make_problem(model: PDMP, options: PathOptions, apart: Collection[str] = ()) -> Problem:
+    """`apart` names the parameters, and the parts of `initial`, that will be varied."""
     saveat, clock, t0, n_events = options.saveat, options.clock, options.t0, options.n_events
     _check_kind("model", model, PDMP, "an instance of a subclass of `pdmpjax.PDMP`")
     _check_kind("method", options.method, Method, "a method, such as `pdmpjax.Adaptive()`")
@@ -34,10 +38,10 @@ def make_problem(model: PDMP, options: PathOptions) -> Problem:
     t1 = _checked_end(t0, options.t1)
     if t1 is None and n_events is None and options.until is None:
         raise ValueError("The path would never end: give a finite `t1`, `n_events` or `until`.")
-    initial = checked_initial(model, options.initial)
-    equations = Equations.of(model, initial)
+    equations, initial = Equations.of(model, checked_initial(model, options.initial), apart)
     method = options.method.prepared(clock, errors=saveat.errors)
-    check_like_x("atol", getattr(method, "atol", None), equations.state[1])
+    if (atol := getattr(method, "atol", None)) is not None:
+        method = dataclasses.replace(method, atol=like_x("atol", atol, equations.state[1]))
     parts = {"until": options.until, "saveat": saveat, "method": method}
     problem = Problem(
         model=equations,
@@ -83,9 +87,17 @@ def _check_kind(name: str, value: Any, kind: type, wanted: str) -> None:
         raise TypeError(f"`{name}` must be {wanted}, not a {type(value).__name__}.")
 
 
-def check_like_x(name: str, value: Any, x: PyTree) -> None:
+def like_x(name: str, value: Any, x: PyTree) -> Any:
+    """A setting for each part of x, packed if x is."""
     if value is None:
-        return
+        return None
+    _check_like_x(name, value, with_entries(x))
+    if is_packed(x) and isinstance(value, dict):
+        return folded(packed(value, FLOWING, x[FLOWING].names))
+    return value
+
+
+def _check_like_x(name: str, value: Any, x: PyTree) -> None:
     try:
         for part, leaf in zip(
             *map(jax.tree.leaves, (jax.tree.broadcast(value, x), x)), strict=True
@@ -143,7 +155,8 @@ def _with_traced_functions(parts: dict[str, Any], model: Equations) -> dict[str,
             return node
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         source, convert = _FUNCTIONS[name]
-        return trace_checked(source, Partial(_converted, convert, source, node), *model.state)
+        function = Partial(by_name, Partial(_converted, convert, source, node))
+        return trace_checked(source, function, *model.state)
 
     return jax.tree.map_with_path(trace, parts, is_leaf=callable)
 

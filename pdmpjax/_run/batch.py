@@ -16,11 +16,12 @@ from .._checks import static_count
 from .._compile.internal import is_eager
 from .._engine.problem import Problem
 from .._model import PDMP
+from .._packing import unpacked
 from .._parameters import full_name, split_numbers, traced, with_parameters
 from .._solution import Solution
 from .._xarray import flatten
 from .arguments import as_key, checked_initial, make_problem
-from .chunk import Chunk, blank_path, n_bytes, path_shape
+from .chunk import Chunk, blank_path, n_bytes, path_shape, working_bytes
 from .failures import warn_of
 from .options import PathOptions, Resources
 from .plan import make_plan
@@ -83,6 +84,10 @@ class Batch:
         numbers: Any = {name: np.asarray(rows[-1]) for name, rows in varied.items()}
         return [self.problem, problem.with_numbers(numbers)][: self.n_points]
 
+    @property
+    def running_bytes(self) -> int:
+        return self.path_bytes + working_bytes(self.problem)
+
     def run(
         self, resources: Resources, spans: Iterable[Span] | None = None, *, in_order: bool = False
     ) -> contextlib.closing[Generator[tuple[Span, Solution], None, None]]:
@@ -107,13 +112,13 @@ class Batch:
                 for whole, rows in zip(jax.tree.leaves(paths), jax.tree.leaves(part), strict=True):
                     whole[chunk.first : chunk.first + chunk.count] = rows
         warn_of(paths._diagnosis, set())
-        return paths
+        return unpacked(paths)
 
     def _tasks(
         self, ranges: list[range], resources: Resources, n_done: int | None
     ) -> Iterator[tuple[Work, Chunk]]:
         n, longest = self.n_paths, max(len(stretch.points) for stretch in self.stretches)
-        plan = make_plan(longest * n, self.path_bytes, resources)
+        plan = make_plan(longest * n, self.running_bytes, resources)
         for points, problem, varied in self.stretches:
             work = functools.partial(_run_chunk, problem, self.key)
             for wanted in ranges:
@@ -136,7 +141,7 @@ class Batch:
                     start, stop = max(first, offset), min(end, offset + self.n_paths)
                     rows = _sliced(part, slice(start - first, stop - first))
                     span = Span(point, start - offset, stop - offset)
-                    yield span, rows._with_ts(self.problem.saveat.ts)
+                    yield span, unpacked(rows)._with_ts(self.problem.saveat.ts)
 
 
 def make_batch(
@@ -202,13 +207,14 @@ def _fixed_part(model: PDMP) -> tuple:
 
 
 def _stretch(first: int, models: list[PDMP], options: PathOptions) -> Stretch:
-    problem = make_problem(models[0], options)
     for model in models[1:]:
         checked_initial(model, options.initial)
-    rows = [problem.model.parameters, *(split_numbers(model)[0] for model in models[1:])]
+    rows = [split_numbers(model)[0] for model in models]
     differs = lambda name: any(not np.array_equal(row[name], rows[0][name]) for row in rows[1:])
     varied = {name: np.stack([row[name] for row in rows]) for name in filter(differs, rows[0])}
-    return Stretch(range(first, first + len(models)), problem, varied)
+    return Stretch(
+        range(first, first + len(models)), make_problem(models[0], options, varied), varied
+    )
 
 
 def _axes(model: PDMP, over: Mapping[str, Any]) -> dict[str, np.ndarray]:

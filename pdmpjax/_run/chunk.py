@@ -17,6 +17,9 @@ from .._compile.kernels import call_on
 from .._engine.draws import key_shape
 from .._engine.problem import Problem
 from .._engine.state import State
+from .._engine.trees import FEW_RATES
+from .._packing import unpacked
+from .._parameters import float_dtype
 from .._solution import Solution
 from . import machine, pool
 from .progress import QUIET_SECONDS, warn_if_out_of_reach
@@ -27,6 +30,7 @@ OnSlice = Callable[[float], None]
 
 _SLICE_SECONDS = 0.2  # one XLA call cannot be interrupted
 _FEWEST_PASSES = 16
+_WORDS_AN_EVENT = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +166,13 @@ def path_shape(problem: Problem) -> Solution:
 def blank_path(problem: Problem) -> Solution:
     """A solution full of zeros, which shows the names, shapes and types."""
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), path_shape(problem))
-    return blank._with_ts(problem.saveat.ts)
+    return unpacked(blank)._with_ts(problem.saveat.ts)
+
+
+def working_bytes(problem: Problem) -> int:
+    """What a running path may hold for its events, which can far outweigh its solution."""
+    n_rates = problem.model.n_rates
+    return _WORDS_AN_EVENT * float_dtype().itemsize * n_rates if n_rates > FEW_RATES else 0
 
 
 def n_bytes(shapes: Any) -> int:

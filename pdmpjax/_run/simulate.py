@@ -11,6 +11,7 @@ from .._compile.derivatives import refuse_derivatives
 from .._compile.internal import is_eager
 from .._engine.problem import Problem
 from .._model import PDMP
+from .._packing import unpacked
 from .._solution import Solution
 from .arguments import as_key, make_problem
 from .batch import Batch, Stretch
@@ -73,7 +74,7 @@ def ensemble(
     refuse_if_too_large(n_paths, batch.path_bytes, on_device=True)
     if not is_eager():
         work = lambda chunk: chunk.paths(problem, key)
-        paths = Scheduler(n_paths, resources, throw).staged_rows(work, batch.path_bytes)
+        paths = Scheduler(n_paths, resources, throw).staged_rows(work, batch.running_bytes)
         return _delivered(paths, problem, model, throw)
     paths = batch.gather(resources)
     if throw:
@@ -89,4 +90,4 @@ def _problem(model: PDMP, options: PathOptions) -> Problem:
 def _delivered(paths: Solution, problem: Problem, model: PDMP, throw: bool) -> Solution:
     paths = paths._with_ts(None if problem.ts is None else jnp.asarray(problem.saveat.ts))
     warn_of(paths._diagnosis, set())
-    return throw_if_failed(paths, model) if throw else paths
+    return unpacked(throw_if_failed(paths, model) if throw else paths)

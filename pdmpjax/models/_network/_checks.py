@@ -1,6 +1,7 @@
 """Whether the parts of a network fit together."""
 
 import difflib
+import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
@@ -12,29 +13,41 @@ Network = Any
 
 Item = TypeVar("Item")
 
+MAX_PARTS = 100_000  # reactions, and likewise species
+
 
 def by_name(what: str, given: Any, convert: Callable[[str, Any], Item]) -> dict[str, Item]:
     given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise TypeError(f"`{what}` must be a dict from names to values, not {given!r}.")
+    check_size(what, len(given))
     return {name: convert(name, entry) for name, entry in given.items()}
 
 
 def all_of(what: str, given: Any, kind: type[Item]) -> tuple[Item, ...]:
-    items = tuple(given) if isinstance(given, Iterable) else None
+    items = tuple(itertools.islice(given, MAX_PARTS + 1)) if isinstance(given, Iterable) else None
     if items is None or not all(isinstance(item, kind) for item in items):
         raise TypeError(f"`{what}` must be a list of `{kind.__name__}`s, not {given!r}.")
+    check_size(what, len(items))
     return items
+
+
+def check_size(what: str, size: int) -> None:
+    if size > MAX_PARTS:
+        raise ValueError(
+            f"A network may have at most {MAX_PARTS:,} {what}. Write a larger model as a `PDMP` "
+            "whose state is an array."
+        )
 
 
 def check_names(network: Network) -> None:
     """Every name is defined once, and every name that is used is defined."""
-    state, parameters = [*network.species, *network.variables], list(network.parameters)
+    state, parameters = [*network.species, *network.variables], network.parameters
     # No function reads an observable, so one may show a parameter under its own name.
     for name, count in Counter([*state, *{**network.parameters, **network.observables}]).items():
         if count > 1:
             raise ValueError(f"The network defines `{name}` twice: rename one.")
-    _check_definitions(network, state)
+    _check_definitions(network, set(state))
     _check_known("`observed`", network._observed, {*state, *network.observables}, "a value")
     for user, of in _of_parameters(network):
         _check_known(user, _reads(of), parameters, "a parameter")
@@ -43,7 +56,7 @@ def check_names(network: Network) -> None:
         _check_known(user, _reads(of), readable, "a species, a variable, a parameter or `t`")
 
 
-def _check_definitions(network: Network, state: list[str]) -> None:
+def _check_definitions(network: Network, state: set[str]) -> None:
     for reaction in network.reactions:
         species = dict(reaction.reactants + reaction.products)
         _check_known(f"Reaction `{reaction.name}`", species, network.species, "a species")
@@ -86,10 +99,14 @@ def _check_known(user: str, used: Iterable[str], known: Collection[str], kind: s
             raise ValueError(f"{user} uses `{name}`, which is not {kind} of the network.{hint}")
 
 
+def listed(names: list[str], most: int = 40) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
+
+
 def check_parts(given: tuple[Any, Any], expected: tuple[Any, Any]) -> None:
     """`x` and `y` hold the right names."""
     for part, has, needs in zip("xy", given, expected, strict=True):
         fits = isinstance(has, dict) and set(has) == set(needs) if needs else has is None
         if not fits:
-            wanted = f"a dict of {', '.join(needs)}" if needs else "None"
+            wanted = f"a dict of {listed(list(needs))}" if needs else "None"
             raise ValueError(f"In `initial=(x, y)` for this network, {part} must be {wanted}.")

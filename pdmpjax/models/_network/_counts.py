@@ -29,9 +29,14 @@ def with_whole_counts(
     amounts: dict[str, Array], counted: Collection[str], key: PRNGKeyArray
 ) -> dict[str, Array]:
     """Round the counted amounts up or down at random, which keeps their means."""
-    names = [name for name in amounts if name in counted]
+    names = list(filter(set(counted).__contains__, amounts))
     draws = jax.random.uniform(key, (len(names),), float_dtype())
     return amounts | {name: _round(amounts[name], draws[i]) for i, name in enumerate(names)}
+
+
+def rounded(amounts: Array, key: PRNGKeyArray) -> Array:
+    """The same for a vector, from the same random numbers."""
+    return _round(amounts, jax.random.uniform(key, amounts.shape, float_dtype()))
 
 
 def _round(amount: Array, draw: Array) -> Array:

@@ -13,7 +13,7 @@ from ..._model import PDMP, Scalar
 from ..._parameters import as_real, with_parameters
 from . import _checks, _counts
 from ._event import Event, assigned, due_at_start, level
-from ._quantity import TIME, Given, Quantity, number, quantity, value
+from ._quantity import TIME, Function, Given, Quantity, number, quantity, value
 from ._reaction import Reaction, as_flow, changes, counted_species, flowing_names, speed
 
 State = dict[str, Array]
@@ -80,16 +80,16 @@ class ReactionNetwork(PDMP):
         self._observed = tuple(names if observed is None else observed)
         self._units = tuple((units or {}).items())
         _checks.check_names(self)
-        self._check_counts(self._starts(), whole=True)
+        self._check_starts(whole=True)
 
     def __check_init__(self) -> None:
         # `with_parameters` may give a fraction, as a finite difference must. It is rounded.
-        self._check_counts(self._starts(), whole=False)
+        self._check_starts(whole=False)
 
     def initial(self, key: PRNGKeyArray) -> tuple[Part, Part]:
         count_key, event_key = jax.random.split(key)
         state = _counts.with_whole_counts(self._starts(), self._counted(), count_key)
-        if any(event.fire_at_start or event.at is not None for event in self.events):
+        if self._starts_with_events():
             state = self._after_first_events(state, event_key)
         return self._split(state)
 
@@ -172,6 +172,13 @@ class ReactionNetwork(PDMP):
     def _counted(self) -> list[str]:
         return counted_species(self.reactions, self.derivatives)
 
+    def _watched(self) -> tuple[str, ...]:
+        """The names that are read other than by a function."""
+        return ()
+
+    def _starts_with_events(self) -> bool:
+        return any(event.fire_at_start or event.at is not None for event in self.events)
+
     def _constants(self) -> State:
         return {name: as_real(given) for name, given in self.parameters.items()}
 
@@ -188,6 +195,14 @@ class ReactionNetwork(PDMP):
         x = {name: amount for name, amount in state.items() if name in flowing}
         y = {name: amount for name, amount in state.items() if name not in flowing}
         return x or None, y or None
+
+    def _check_starts(self, *, whole: bool) -> None:
+        """In NumPy where it can be, as JAX takes long over thousands of single numbers."""
+        starts: dict[str, Any] = self.species | self.variables
+        functions = {name: of for name, of in starts.items() if isinstance(of, Function)}
+        constants = self._constants() if functions else {}
+        starts |= {name: value(of, constants) for name, of in functions.items()}
+        self._check_counts(starts, whole=whole)
 
     def _check_counts(self, state: State, *, whole: bool) -> None:
         for name in self._counted():

@@ -50,6 +50,12 @@ class _Read:
         return values[self.name]
 
 
+def sole_name(of: Function) -> str | None:
+    """The name that a function stands for, if it was given as one."""
+    call = getattr(of.call, "func", None)
+    return call.name if isinstance(call, _Read) else None
+
+
 def quantity(what: str, given: Given) -> Quantity:
     if isinstance(given, Function):
         return given

@@ -103,7 +103,11 @@ def as_flow(reaction: Reaction) -> Reaction:
 
 def speed(reaction: Reaction, values: Values, continuous: Collection[str]) -> Array:
     """How often the reaction happens in unit time."""
-    law = value(reaction.law, values)
+    return with_law(reaction, value(reaction.law, values), values, continuous)
+
+
+def with_law(reaction: Reaction, law: Array, values: Values, continuous: Collection[str]) -> Array:
+    """The speed, given the value of the reaction's `rate` or `propensity`."""
     if reaction.mass_action:
         for species, order in reaction.reactants:
             amount = values[species]

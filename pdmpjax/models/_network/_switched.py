@@ -156,6 +156,9 @@ class SwitchedNetwork(ReactionNetwork):
     def observe(self, t: Scalar, x: Part, y: Part) -> dict[str, Array]:
         return super().observe(t, x, _numbers(y))
 
+    def _watched(self) -> tuple[str, ...]:
+        return self.abundance.names if self.abundance else ()
+
     def _moving_switches(self) -> list[Switch]:
         moving = {TIME, *self._flowing()}
         return [switch for switch in self.switches if not moving.isdisjoint(switch.reads)]

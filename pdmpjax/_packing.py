@@ -1,0 +1,159 @@
+"""Thousands of named numbers, held as one array where the engine works on them.
+
+A model may have a packed form: another model with the same paths, in whose state some entries of a
+dict are replaced by one `Named`. Users never see that. Their functions are called `by_name`, and
+their results are `unpacked`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from ._checks import is_traced
+from ._parameters import float_dtype
+
+Tree = TypeVar("Tree")
+Names = tuple[str, ...]
+
+# The keys of a `Named` in x, in y, and anywhere else.
+FLOWING, JUMPING, PACKED = "<flowing>", "<jumping>", "<packed>"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """Stands for as many entries of the dict that holds it."""
+
+    values: Float[Array, "... names"]
+    names: Names = dataclasses.field(metadata={"static": True})
+
+    def entries(self) -> dict[str, "Entry"]:
+        return {name: Entry(self.values, i) for i, name in enumerate(self.names)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entry:
+    """One entry of a `Named`, which costs nothing until it is read."""
+
+    values: Float[Array, "... names"]
+    place: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def read(self) -> Array:
+        return jax.lax.index_in_dim(self.values, self.place, self.values.ndim - 1, keepdims=False)
+
+
+class Sparsity(eqx.Module):
+    """Which rates move between jumps, and which of the steady ones each random event may change.
+
+    A model that declares this has four more methods:
+
+    - `moving_rates(t, x, y)`, in the order of `moving`;
+    - `steady_rates(y)`, with a zero for each moving one;
+    - `some_rates(y, events)`, for `width` steady events;
+    - `shared_inputs(y)`, a vector. If it changes, or a jump is forced, any rate may have changed.
+
+    Attributes:
+        moving: The events whose rates read `t` or x.
+        spans: For each event, where its part of `dependents` starts and stops. An event that
+            changes too many rates to list has a start of -1.
+        dependents: The steady events whose rates may change. A steady event is among its own.
+        width: How many of them are worked on at a time.
+    """
+
+    moving: Int[Array, " moving"]
+    spans: Int[Array, "events 2"]
+    dependents: Int[Array, " dependents"]
+    width: int = eqx.field(static=True)
+
+
+class PackedForm(NamedTuple):
+    """Its `jump` is given the event -1 where there is none, and then leaves y's `Named` alone."""
+
+    numbers: dict[str, Array]  # those kept apart by name, and the rest as `PACKED`
+    rebuilt: Callable[[dict[str, Array]], Any]  # from such numbers, the model
+    names: tuple[Names, Names]  # of what is packed in x and in y
+    sparsity: Sparsity | None
+
+
+@functools.singledispatch
+def packed_form(model: Any, apart: Collection[str]) -> PackedForm | None:
+    """A model's packed form, if it has one. `apart` names parameters that will be varied."""
+    return None
+
+
+def packed(part: Any, key: str, names: Names, apart: Collection[str] = ()) -> Any:
+    """A dict with some entries in one array. Those traced or `apart` wait to be `folded` in."""
+    if not names:
+        return part
+    known = {n: part[n] for n in names if n not in apart and not is_traced(part[n])}
+    values: Any = np.array([known.get(name, 0) for name in names], float_dtype())
+    return {name: part[name] for name in part if name not in known} | {key: Named(values, names)}
+
+
+def folded(tree: Tree) -> Tree:
+    """Where a name stands both beside a `Named` and in it, the value beside it moves in."""
+
+    def fold(part: dict) -> dict:
+        key, named = next(item for item in part.items() if isinstance(item[1], Named))
+        places = {name: i for i, name in enumerate(named.names) if name in part}
+        if not places:
+            return part
+        new = jnp.stack([part[name] for name in places]).astype(named.values.dtype)
+        values = jnp.asarray(named.values).at[np.array([*places.values()])].set(new)
+        return {n: part[n] for n in part if n not in places} | {key: Named(values, named.names)}
+
+    return _map_holders(fold, tree)
+
+
+def unpacked(tree: Tree) -> Tree:
+    """Each entry under its own name, as an array of the kind that held it."""
+
+    def columns(named: Named) -> dict[str, Any]:
+        if is_traced(named.values):
+            return dict(zip(named.names, jnp.unstack(named.values, axis=-1), strict=True))
+        rows = np.ascontiguousarray(np.moveaxis(np.asarray(named.values), -1, 0))
+        found = {name: rows[i, ...] for i, name in enumerate(named.names)}
+        return jax.device_put(found) if isinstance(named.values, jax.Array) else found
+
+    return _spread(columns, tree)
+
+
+def with_entries(tree: Tree) -> Tree:
+    """The structure of `unpacked(tree)`, with an `Entry` for each array that is still packed."""
+    return _spread(Named.entries, tree)
+
+
+def is_packed(tree: PyTree) -> bool:
+    return any(map(is_named, jax.tree.leaves(tree, is_leaf=is_named)))
+
+
+def is_named(node: Any) -> bool:
+    return isinstance(node, Named)
+
+
+def _spread(entries: Callable[[Named], dict], tree: Tree) -> Tree:
+    def spread(part: dict) -> dict:
+        pieces = (entries(node) if is_named(node) else {key: node} for key, node in part.items())
+        return dict(sorted(item for piece in pieces for item in piece.items()))
+
+    return _map_holders(spread, tree)
+
+
+def _map_holders(function: Callable[[dict], dict], tree: Tree) -> Tree:
+    holds = lambda node: isinstance(node, dict) and any(map(is_named, node.values()))
+    return jax.tree.map(lambda node: function(node) if holds(node) else node, tree, is_leaf=holds)

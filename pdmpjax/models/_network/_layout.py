@@ -1,0 +1,164 @@
+"""Where a large network keeps each of its numbers, and its formulas as terms that read them."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..._compile.alike import expressions
+from ..._compile.slips import trace_checked
+from ..._parameters import as_real, float_dtype
+from ._network import ReactionNetwork
+from ._quantity import TIME, Function, sole_name, value
+from ._reaction import Reaction, changes, with_law
+from ._sparse import Changes, sparsity_of
+from ._terms import Read, Source, Term, Terms
+
+# Up to this many formulas are evaluated one by one, which vectorises across paths.
+FEW = 32
+
+_MOVING = (Source.TIME, Source.X, Source.FLOWING)
+_BULK = ("species", "variables", "parameters", "reactions", "derivatives", "observables")
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """Stands in a network for one of its parameters."""
+
+    read: Read
+    shape: Any = None  # unless it is one real number
+
+
+class Layout:
+    """It is made from a network with a `Slot` for each number, so it holds for any numbers.
+
+    Attributes:
+        flowing: The names that are packed in x: none, if the flow is small.
+        jumping: Those in y: the counted species, and then the others.
+        one_by_one: The fields of the network that stay as they are, such as its events.
+        singly_read: The names that those read or assign.
+    """
+
+    def __init__(self, network: ReactionNetwork) -> None:
+        self.network = network
+        self.moves, self.counted = network._flowing(), network._counted()
+        self.jumps = network._jumps()
+        flows = [reaction for reaction in network.reactions if reaction.flow]
+        large_flow = len(flows) + len(self.moves) > FEW
+        self.flowing = tuple(sorted(self.moves)) if large_flow else ()
+        others = network.species.keys() - self.moves - {*self.counted}
+        self.jumping = (*self.counted, *sorted(others))
+        self.places = self._places()
+
+        fields = (field.name for field in dataclasses.fields(network))
+        self.one_by_one = {name: getattr(network, name) for name in fields if name not in _BULK}
+        small_flow = {"reactions": tuple(flows), "derivatives": network.derivatives}
+        self.one_by_one |= {"reactions": (), "derivatives": {}} if large_flow else small_flow
+        self.singly_read = self._singly_read()
+
+        starts = network.species | network.variables
+        self.unpacked = sorted(starts.keys() - {*self.flowing, *self.jumping})
+        self.shown = [*filter(network.observables.__contains__, dict.fromkeys(network._observed))]
+        flows, slopes = (flows, network.derivatives) if large_flow else ([], {})
+        begun, shown, driven, laws, fluxes = self._terms(
+            [starts[name] for name in (*self.jumping, *self.flowing, *self.unpacked)],
+            [network.observables[name] for name in self.shown],
+            list(slopes.values()),
+            [reaction.law for reaction in self.jumps],
+            [reaction.law for reaction in flows],
+        )
+        n_counted = len(self.counted)
+        self.counts_at_start, self.rest_at_start = (
+            Terms(begun[:n_counted]),
+            Terms(begun[n_counted:]),
+        )
+        self.observables = Terms(shown)
+        self.fluxes = Terms([*driven, *map(self._speed, flows, fluxes)])
+        effects = [*({name: 1.0} for name in slopes), *map(changes, flows)]
+        self.flux_changes = Changes.of(effects, self.flowing)
+        self._lay_out_jumps(list(map(self._speed, self.jumps, laws)))
+
+    def __reduce__(self) -> tuple:
+        return Layout, (self.network,)  # a trace cannot be pickled
+
+    def _lay_out_jumps(self, rates: list[Term]) -> None:
+        effects = list(map(changes, self.jumps))
+        self.count_changes = Changes.of(effects, self.jumping)
+        self.x_changes = Changes.of(effects, sorted(self.moves))
+        moves = [any(source in _MOVING for source, _ in term.reads) for term in rates]
+        steady = [None if moving else term for moving, term in zip(moves, rates, strict=True)]
+        self.rates, self.steady_rates = Terms(rates), Terms(steady)
+        self.moving_rates = Terms([rates[i] for i in np.flatnonzero(moves)])
+        is_worth_it = moves.count(False) > FEW
+        self.sparsity = sparsity_of(steady, self.count_changes) if is_worth_it else None
+
+    def _places(self) -> dict[str, Read]:
+        network: Any = self.network
+        places: dict[str, Read] = dict.fromkeys(("t", TIME), (Source.TIME, TIME))
+        places |= {name: slot.read for name, slot in network.parameters.items()}
+        places |= {name: (Source.Y, name) for name in network.variables}
+        places |= {name: (Source.X, name) for name in self.moves}
+        places |= {name: (Source.FLOWING, i) for i, name in enumerate(self.flowing)}
+        return places | {name: (Source.JUMPING, i) for i, name in enumerate(self.jumping)}
+
+    def _singly_read(self) -> list[str]:
+        nodes = jax.tree.leaves(self.one_by_one, is_leaf=lambda node: isinstance(node, Function))
+        names = self._names_read(node for node in nodes if isinstance(node, Function))
+        names += [name for each in self.one_by_one["reactions"] for name, _ in each.reactants]
+        names += [name for event in self.network.events for name in event.targets]
+        return sorted({*names, *self.network._watched()})
+
+    def _names_read(self, functions: Iterable[Function]) -> list[str]:
+        functions = list(functions)
+        if any(function.takes_all for function in functions):
+            return list(self.places)
+        return list(dict.fromkeys(name for function in functions for name in function.reads))
+
+    def _terms(self, *lists: Sequence[Any]) -> list[list[Term]]:
+        """A term for each quantity. A number or a name needs no trace."""
+        is_formula = lambda of: isinstance(of, Function) and sole_name(of) is None
+        traced = iter(self._traced([of for each in lists for of in each if is_formula(of)]))
+
+        def term(of: Any) -> Term:
+            if is_formula(of):
+                return next(traced)
+            read = of.read if isinstance(of, Slot) else self.places[sole_name(of) or ""]
+            return Term(None, as_real, (read,))
+
+        return [list(map(term, each)) for each in lists]
+
+    def _traced(self, functions: list[Function]) -> list[Term]:
+        names, (leaves, structure) = self._names_read(functions), jax.tree.flatten(functions)
+        slots = [leaf for leaf in leaves if isinstance(leaf, Slot)]
+
+        def results(amounts: list[Array], numbers: list[Array]) -> list[Array]:
+            given, values = iter(numbers), dict(zip(names, amounts, strict=True))
+            filled = [next(given) if isinstance(leaf, Slot) else leaf for leaf in leaves]
+            return [value(function, values) for function in structure.unflatten(filled)]
+
+        real = jax.ShapeDtypeStruct((), float_dtype())
+        shapes = [real] * len(names), [real if s.shape is None else s.shape for s in slots]
+        found = expressions(trace_checked("A function of the network", results, *shapes))
+        reads = [*(self.places[name] for name in names), *(slot.read for slot in slots)]
+        read = lambda given: reads[given] if isinstance(given, int) else (Source.WRITTEN, given)
+        return [Term(each.shape, each.function, tuple(map(read, each.inputs))) for each in found]
+
+    def _speed(self, reaction: Reaction, law: Term) -> Term:
+        """The term of a whole rate: mass action, and the wait for enough to consume."""
+        orders = dict(reaction.reactants if reaction.mass_action else ())
+        used = {} if reaction.flow else {n: c for n, c in changes(reaction).items() if c < 0}
+        names = list(orders | used)
+        pattern = tuple((orders.get(name), used.get(name), name in self.moves) for name in names)
+        shape = (law.shape, reaction.flow, reaction.mass_action, pattern)
+        function = functools.partial(_speed, reaction, law, names, self.moves)
+        return Term(shape, function, (*law.reads, *(self.places[name] for name in names)))
+
+
+def _speed(reaction: Reaction, law: Term, names: list[str], moves: set, *inputs: Array) -> Array:
+    n = len(law.reads)
+    amounts: Mapping[str, Array] = dict(zip(names, inputs[n:], strict=True))
+    return with_law(reaction, law.function(*inputs[:n]), amounts, moves)
