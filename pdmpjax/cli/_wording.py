@@ -22,6 +22,7 @@ _PHRASES = {
     r"`flow=True`|`mean_field\(\)`": "--mean-field",
     r"(in|of the) `flow`": r"\1 `flow=`",
     r"`(flow|observe)` names": r"`\1=` names",
+    r"set `calcium`": "pass `calcium=`",
     r"^`temperature` is": "`temperature=` is",
     r"(reach|before|short of|lower|pass) `t1`": r"\1 `t1=`",
     r"`cell=` or `channel=`|`channel=`": "`cell=`",

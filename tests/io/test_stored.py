@@ -153,6 +153,13 @@ def test_something_else_is_refused_and_left_untouched(tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_a_copy_with_other_blocks_is_not_extended(finished, tmp_path):
+    blocks = {"protein": {"chunks": (8, 2)}}
+    pj.io.open_run(finished).to_zarr(tmp_path / "copy", encoding=blocks, consolidated=False)
+    with pytest.raises(ValueError, match="laid out"):
+        pj.io.store_run(tmp_path / "copy", GENE, n_paths=50, **RUN)
+
+
 def test_a_second_writer_is_refused(copy):
     with _disk.locked(copy), pytest.raises(ValueError, match="is writing"):
         pj.io.store_run(copy, GENE, n_paths=50, **RUN)

@@ -17,7 +17,7 @@ def impatient(monkeypatch):
 
 
 def test_a_log_shows_progress_within_one_path(impatient, capsys, recwarn):
-    pj.ensemble(GENE, n_paths=1, **RUN | {"t1": 4000.0})
+    pj.ensemble(GENE, n_paths=1, **RUN | {"t1": 500.0})
     shares = map(float, re.findall(r"(\S+)% of 1 path .* left", capsys.readouterr().err))
     assert any(0 < share < 100 for share in shares)
     assert not [warning for warning in recwarn if "pace" in str(warning.message)]

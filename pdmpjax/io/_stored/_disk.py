@@ -29,7 +29,15 @@ class Rows:
     def __init__(self, folder: Path) -> None:
         self.folder, self.metadata = folder, read_json(folder / "zarr.json")
         self.axis = self.metadata["dimension_names"].index("path")
-        self.block = self.metadata["chunk_grid"]["configuration"]["chunk_shape"][self.axis]
+        self._block_shape = self.metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        self.block = self._block_shape[self.axis]
+
+    @property
+    def holds_whole_paths(self) -> bool:
+        """Whether each file holds whole paths of one point, as all that follows assumes."""
+        whole = [1] * self.axis + [max(1, n) for n in self.shape(self.block)[self.axis :]]
+        keys = self.metadata["chunk_key_encoding"].get("configuration", {})
+        return self._block_shape == whole and keys.get("separator", "/") == "/"
 
     def read(self, point: int, start: int, stop: int) -> np.ndarray:
         array, _ = self._in_memory(self._keys(point, start, stop))

@@ -33,9 +33,18 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path, self._root = path, read_json(path / "zarr.json")
         self.attributes: dict[str, Any] = self._root["attributes"]
-        self._members = self._root["consolidated_metadata"]["metadata"]
-        by_path = [name for name, it in self._members.items() if "path" in it["dimension_names"]]
-        self.arrays = {name: Rows(path / name) for name in by_path}
+        self._members = (self._root.get("consolidated_metadata") or {}).get("metadata", {})
+        dims = {name: it.get("dimension_names") or () for name, it in self._members.items()}
+        self.arrays = {name: Rows(path / name) for name in dims if "path" in dims[name]}
+        if not (
+            {"path", "status"} <= self.arrays.keys()
+            and self.arrays["status"].metadata["fill_value"] == NOT_RUN
+            and all(rows.holds_whole_paths for rows in self.arrays.values())
+        ):
+            raise ValueError(
+                f"Another program has laid out {path} anew, so paths cannot be added to it. It is "
+                "left untouched, and can still be read. Use the original, or write somewhere else."
+            )
         self._numbers, self._status = self.arrays.pop("path"), self.arrays["status"]
         self.n_points = int(np.prod(self._status.metadata["shape"][: self._status.axis]))
 
