@@ -24,6 +24,14 @@ def computed_once(tree: Tree) -> Tree:
     return _bound(tree, at_a_cost=True)
 
 
+def after(first: Array, value: Array) -> Array:
+    """`value`, but only once `first` is known, which must not be -inf.
+
+    XLA changes an array in place only if it can see that everything has been read from it.
+    """
+    return jnp.where(first == -jnp.inf, 0, value)
+
+
 def kept_apart(tree: Tree) -> Tree:
     """The same values, from kernels of their own if that is free."""
     return _bound(tree, at_a_cost=False)
