@@ -17,7 +17,7 @@ class AsPrinted(pj.PDMP):
     phi: float = 0.04
 
     def initial(self, key):
-        return -50, 50
+        return -50, jnp.asarray(self.n_channels // 2, int)
 
     def flow(self, t, v, n):
         m = (1 + jnp.tanh((v + 1.2) / 18)) / 2

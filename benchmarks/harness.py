@@ -14,6 +14,8 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 C_FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd"]
+# The limit rounds by adding a large number, which fast math would undo.
+OWN_FLAGS = {"morris_lecar_limit": ["-O3", "-march=native", "-ffp-contract=fast"]}
 
 
 def set_up(description, *, one_core=True, x64=True, add_arguments=None):
@@ -68,7 +70,15 @@ def build_c(name):
         sys.exit("The yardsticks need a C compiler: install gcc, or set CC.")
     wide = ["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []
     program = Path(_scratch().name) / name
-    command = [compiler, *C_FLAGS, *wide, HERE / f"{name}.c", "-o", program, "-lm"]
+    command = [
+        compiler,
+        *OWN_FLAGS.get(name, C_FLAGS),
+        *wide,
+        HERE / f"{name}.c",
+        "-o",
+        program,
+        "-lm",
+    ]
     subprocess.run(command, check=True)
     return program
 

@@ -44,44 +44,34 @@ def pace(run, count=lambda paths: paths.n_events.sum()):
 
 
 def c_pace(kind, n_channels, h, n_paths, n_events):
-    return lambda: harness.run_c("morris_lecar", kind, n_channels, h, n_paths, n_events)[0]
+    program = {"scalar": "morris_lecar", "limit": "morris_lecar_limit"}[kind]
+    return lambda: harness.run_c(program, n_channels, h, n_paths, n_events)[0]
 
 
 def yardstick(kind, n_channels):
     """Its pace does not depend on the number of paths, so it is given about a second's worth."""
-    n_paths = min(PATHS, {20: 64, 100: 256, 1000: 2048}[n_channels])
+    n_paths = min(PATHS, {20: 64, 100: 256, 1000: 2048}[n_channels] * (8 if kind == "limit" else 1))
     return c_pace(kind, n_channels, n_channels / 1000, n_paths, EVENTS)
 
 
-def compare(label, target, first, second):
+def compare(label, first, second):
     best = harness.best_in_turn({"first": first, "second": second})
-    return row(label, target, best["first"], best["second"])
+    return row(label, best["first"], best["second"])
 
 
-def row(label, target, first, second):
-    return label, first / 1e6, second / 1e6, first / second, target
+def row(label, first, second):
+    return label, first / 1e6, second / 1e6, first / second
 
 
 def against_c():
     for n in CHANNELS:
-        measures = {kind: yardstick(kind, n) for kind in ("scalar", "vector")}
-        best = harness.best_in_turn({"ours": pace(ours(n, method=rule(n))), **measures})
-        yield row(f"The paper's rule against scalar C, N = {n}", 4, best["ours"], best["scalar"])
-        yield row(f"The paper's rule against vector C, N = {n}", 0.6, best["ours"], best["vector"])
-
-
-def fixed_steps():
-    steps = lambda paths: paths.n_steps.sum()
-    steps_an_event = 1 / (1 - np.exp(-0.1))  # the mean of floor(Δ / h) + 1
-    vector = yardstick("vector", 100)
-    measures = {
-        "fixed": pace(ours(method=pj.CumulativeRate(steps=8)), steps),
-        "rule": pace(ours(method=rule(100)), steps),
-        "vector": lambda: vector() * steps_an_event,
-    }
-    best = harness.best_in_turn(measures)
-    yield row("Steps of fixed L = 8 against the rule's", 1, best["fixed"], best["rule"])
-    yield row("Steps of fixed L = 8 against vector C's", 0.7, best["fixed"], best["vector"])
+        measures = {kind: yardstick(kind, n) for kind in ("scalar", "limit")}
+        measures["ours"] = pace(ours(n, method=rule(n)))
+        measures["printed"] = pace(ours(model=AsPrinted(n), method=rule(n)))
+        best = harness.best_in_turn(measures)
+        yield row(f"The rule against the limit, N = {n}", best["ours"], best["limit"])
+        yield row(f"The rule against scalar C, N = {n}", best["ours"], best["scalar"])
+        yield row(f"The same with our model as printed, N = {n}", best["printed"], best["scalar"])
 
 
 def voltages(n_channels, n_events, method):
@@ -110,8 +100,8 @@ def at_equal_error():
     theirs = error_of(voltages(20, EVENTS, rule(20)))
     high_order = functools.partial(pj.Adaptive, solver=diffrax.Dopri8())
     method, error = loosest(high_order, 20, EVENTS, error_of, theirs + 0.5)
-    label = f"`Adaptive` on `Dopri8` against vector C, N = 20; Err(V) {error:.1f} and {theirs:.1f}"
-    yield compare(label, 2.5, pace(ours(20, method=method)), yardstick("vector", 20))
+    label = f"`Adaptive` on `Dopri8` against the limit, N = 20; Err(V) {error:.1f} and {theirs:.1f}"
+    yield compare(label, pace(ours(20, method=method)), yardstick("limit", 20))
 
 
 def against_diffrax():
@@ -123,27 +113,49 @@ def against_diffrax():
     method, error = loosest(pj.Adaptive, 100, n_events, error_of, theirs)
     label = f"`Adaptive` against diffrax event location; Err(V) {error:.1f} and {theirs:.1f}"
     fast = pace(ours(method=method, n_events=n_events))
-    yield compare(label, 10, fast, pace(lambda: baseline(keys), np.size))
+    yield compare(label, fast, pace(lambda: baseline(keys), np.size))
 
 
 def ways_of_use():
     for name, method in (("the rule", rule(100)), ("`Adaptive`", pj.Adaptive())):
         plain = pace(ours(method=method))
         recording = pace(ours(method=method, saveat=pj.SaveAt(events=EVENTS)))
-        yield compare(f"Recording every event against none, {name}", 0.7, recording, plain)
+        yield compare(f"Recording every event against none, {name}", recording, plain)
         printed = pace(ours(model=AsPrinted(), method=method))
-        yield compare(f"The model as printed against the built-in one, {name}", 0.7, printed, plain)
+        yield compare(f"The model as printed against the built-in one, {name}", printed, plain)
     one_path = lambda model, key: pj.simulate(model, key=key, n_events=EVENTS)
     own, keys = jax.jit(jax.vmap(one_path, (None, 0))), path_keys(PATHS)
     by_hand = pace(lambda: own(pj.models.MorrisLecar(), keys))
-    yield compare("Your own `jit(vmap(simulate))` against `ensemble`", 0.7, by_hand, pace(ours()))
+    yield compare("Your own `jit(vmap(simulate))` against `ensemble`", by_hand, pace(ours()))
+
+
+def uneven():
+    """Paths wait for their first spike. Those of equal length take as many events on average."""
+    options = {
+        "model": pj.models.MorrisLecar(100, current=72),
+        "initial": (-30, 9),
+        "n_paths": 8 * PATHS,
+    }
+    waiting = lambda: pj.ensemble(key=key(), until=lambda t, v, n: v, progress=False, **options)
+    n_events = int(waiting().n_events.mean())
+    for name, until in (("no level", None), ("a level never met", lambda t, v, n: v - 200)):
+        equal = pace(ours(n_events=n_events, until=until, **options))
+        yield compare(f"Uneven paths against equal ones that watch {name}", pace(waiting), equal)
+
+
+def saving():
+    model, t1 = pj.models.MorrisLecar(20), 0.6 * EVENTS
+    run = functools.partial(pj.ensemble, model, key=key(), n_paths=PATHS, t1=t1, progress=False)
+    saveat = pj.SaveAt(ts=np.linspace(0, t1, 10 * int(run().n_events.mean())))
+    label = "Ten saved times for each jump against none, N = 20"
+    yield compare(label, pace(lambda: run(saveat=saveat)), pace(run))
 
 
 def one_long_path():
     n_events, method = 1000 * EVENTS, pj.CumulativeRate(max_step=1.0, error_limit=np.inf)
     run = lambda: pj.simulate(pj.models.MorrisLecar(), key=key(), n_events=n_events, method=method)
     scalar = c_pace("scalar", 100, 1.0, 64, n_events // 64)
-    yield compare("One long path against scalar C, h = 1", 0.5, pace(run), scalar)
+    yield compare("One long path against scalar C, h = 1", pace(run), scalar)
 
 
 def first_call():
@@ -157,7 +169,13 @@ import pdmpjax as pj
 clock.append(time.perf_counter())
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
-pj.ensemble(pj.models.MorrisLecar(), key=jax.random.key(0), n_paths=512, t1=0.0)
+unseen = 1 + clock[-1] % 1 * 1e-9  # so that no cache can hold this program
+class Fresh(pj.models.MorrisLecar):
+    def initial(self, key):
+        return -50 * unseen, 50
+    def flow(self, t, v, n):
+        return unseen * super().flow(t, v, n)
+pj.ensemble(Fresh(), key=jax.random.key(0), n_paths=512, t1=0.0)
 clock.append(time.perf_counter())
 print(*(b - a for a, b in zip(clock, clock[1:])))
 """
@@ -165,7 +183,7 @@ print(*(b - a for a, b in zip(clock, clock[1:])))
     return [float(word) for word in output.stdout.split()]
 
 
-PARTS = (against_c, fixed_steps, at_equal_error, against_diffrax, ways_of_use, one_long_path)
+PARTS = (against_c, at_equal_error, against_diffrax, ways_of_use, uneven, saving, one_long_path)
 
 
 def main():
@@ -177,7 +195,7 @@ def main():
         PATHS, EVENTS = 64, 64
     print(harness.machine())
     rows = (row for part in PARTS if part.__name__ in arguments.only for row in part())
-    harness.print_table(("Measure", "Millions a second", "Baseline", "Ratio", "Target"), rows)
+    harness.print_table(("Measure", "Millions a second", "Baseline", "Ratio"), rows)
     header = ("Import JAX and diffrax, s", "Import pdmpjax, s", "First `ensemble`, s")
     harness.print_table(header, [first_call()])
 

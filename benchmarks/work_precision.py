@@ -1,7 +1,7 @@
-"""CPU time against error for every method, on Morris-Lecar with rare and with dense jumps.
+"""CPU time against error for the main methods, on Morris-Lecar with rare and with dense jumps.
 
 The error is the median over paths of |V - exact V| at the end, where the exact path has the same
-random numbers. Thinning and each clock use theirs differently, so each has its own exact paths.
+random numbers. Thinning uses them differently, so it has its own exact paths.
 `FrozenRate` does not converge to any: its error is the bias of the mean of V at 50 ms.
 """
 
@@ -43,7 +43,6 @@ class Family(NamedTuple):
     style: str  # a format of matplotlib's
     methods: dict  # by their setting, from coarse to fine
     exact: object  # the method of the exact paths; None for an approximation
-    clock: object = pj.Direct()
 
 
 class Point(NamedTuple):
@@ -67,9 +66,6 @@ def families(n_channels):
     dopri8 = {"solver": diffrax.Dopri8()}
     tight = {"rtol": EXACT, "atol": EXACT}
     direct = functools.partial(Family, exact=pj.Adaptive(**tight, **dopri8))
-    own_clock = functools.partial(
-        Family, methods=to_tolerance(pj.Adaptive), exact=pj.Adaptive(**tight)
-    )
     bound = {"bound": FASTEST_CHANNEL * n_channels}
     thinning = functools.partial(Family, exact=pj.Thinning(**bound, **tight))
     adaptive = functools.partial(to_tolerance, pj.Adaptive)
@@ -79,28 +75,19 @@ def families(n_channels):
         pj.CumulativeRate, "max_step", [scale * h for h in hs], **options
     )
     dts = [dt / scale for dt in TIME_STEPS]  # so that they reach below the time between jumps
-    euler = fixed(pj.Thinning, "dt", (1.0, 0.1, 0.02), solver=diffrax.Euler(), **bound)
     return [
         direct("Adaptive", "ko-", adaptive()),
         direct("Adaptive, Dopri8", "ks--", adaptive(**dopri8)),
-        direct("Adaptive, Tsit5", "C7d-", adaptive(solver=diffrax.Tsit5())),
-        direct("Adaptive, Bosh3", "C7^:", adaptive(TOLERANCES[:3], solver=diffrax.Bosh3())),
-        own_clock("Adaptive, FirstReaction", "C9v-", clock=pj.FirstReaction()),
-        own_clock("Adaptive, NextReaction", "C9x--", clock=pj.NextReaction()),
         direct("CumulativeRate(max_step)", "C3o-", in_rate(1, 0.4, 0.15, 0.06, 0.025)),
-        direct("CumulativeRate(max_step), Dopri8", "C3s--", in_rate(1, 0.4, 0.15, **dopri8)),
-        direct("CumulativeRate(steps)", "C1o-", fixed(pj.CumulativeRate, "steps", (1, 4, 16))),
-        direct("Henon", "C2o-", fixed(pj.Henon, "dt", dts)),
         direct("EventLocation, m = 3", "C0o-", fixed(pj.EventLocation, "dt", dts, iterations=3)),
         direct("DiffraxReference", "C5o-", to_tolerance(pj.DiffraxReference, (1e-5, 1e-9))),
         thinning("Thinning", "C4o-", to_tolerance(pj.Thinning, **bound)),
-        thinning("Thinning, Euler", "C4^:", euler),
         Family("FrozenRate (bias of the mean)", "C6*", to_tolerance(pj.FrozenRate, (1e-3,)), None),
     ]
 
 
-def run(case, method, clock):
-    return runs.run(case.n_channels, method, case.n_paths, t1=case.t1, clock=clock, throw=False)
+def run(case, method):
+    return runs.run(case.n_channels, method, case.n_paths, t1=case.t1, throw=False)
 
 
 def path_errors(paths, exact):
@@ -125,12 +112,12 @@ def measure(case, chosen, repeats):
     accuracy, timings = {}, {}
     for family in chosen:
         for setting, method in family.methods.items():
-            job = functools.partial(run, case, method, family.clock)
+            job = functools.partial(run, case, method)
             paths = job()  # compiles too
             if family.exact is None:
                 errors = bias(case, method)
             else:
-                errors = path_errors(paths, exact_paths(family.exact, family.clock))
+                errors = path_errors(paths, exact_paths(family.exact))
             accuracy[family.name, setting] = (*errors, runs.steps_per_event(paths))
             timings[family.name, setting] = functools.partial(runs.events_per_cpu_second, job)
     speeds = harness.best_in_turn(timings, repeats)

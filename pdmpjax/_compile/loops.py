@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .internal import any_path, is_eager
+from .internal import any_path, is_eager, max_over_paths
 
 Tree = TypeVar("Tree")
 
@@ -78,6 +78,12 @@ def if_any_path(needed: Array, function: Callable[[Tree], Tree], tree: Tree) -> 
     """
     once = lambda carry: (jnp.asarray(False), function(carry[1]))
     return jax.lax.while_loop(lambda carry: carry[0], once, (any_path(needed), tree))[1]
+
+
+def loop_length(wanted: Array, *, on_accelerator: int) -> Array:
+    """One for all paths. An accelerator waits for the host in a loop whose length is not fixed."""
+    fixed = lambda: jnp.asarray(on_accelerator, wanted.dtype)
+    return jax.lax.platform_dependent(cpu=lambda: max_over_paths(wanted), default=fixed)
 
 
 def zeros_of(function: Callable[..., Tree], *arguments: Any) -> Tree:

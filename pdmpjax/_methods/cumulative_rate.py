@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._checks import check_positive, static_count
-from .._compile.internal import max_over_paths
+from .._compile.loops import loop_length
 from .._engine import calls
 from .._engine.clocks import Aim, pick
 from .._engine.leg import Leg, Point, Trial, integrate
@@ -163,7 +163,7 @@ class CumulativeRate(Method):
             return int(self.steps or 0)
         # Longer legs share out the cost of a pass, and leave more lanes idle. This is the balance.
         best = jnp.sqrt(2.4 * (1 / jnp.asarray(self.max_step, float_dtype()) + 0.5))
-        return max_over_paths(jnp.clip(best, 1, 64).astype(jnp.int32))
+        return loop_length(jnp.clip(best, 1, 64).astype(jnp.int32), on_accelerator=4)
 
 
 def _retry_if_wrong(

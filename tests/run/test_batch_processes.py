@@ -222,12 +222,15 @@ print(sorted(used))
 def assert_lowers_for_cuda_without_callbacks(function):
     text = jax.jit(function).trace(100.0).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
+    assert "inlineable" not in text and "stablehlo.case" not in text
+    return text
 
 
 METHODS = {
     "adaptive": lambda: pj.Adaptive(),
     "fixed steps": lambda: pj.CumulativeRate(steps=4),
     "max_step": lambda: pj.CumulativeRate(max_step=0.1),
+    "stiff": lambda: pj.Stiff(),
     "henon": lambda: pj.Henon(dt=0.1),
     "event location": lambda: pj.EventLocation(dt=0.1, iterations=3),
     "frozen rate": lambda: pj.FrozenRate(),
@@ -239,9 +242,11 @@ METHODS = {
 def test_every_fast_method_lowers_for_cuda(method):
     options = {"method": METHODS[method](), "saveat": pj.SaveAt(ts=np.arange(3.0)), "throw": False}
     model = lambda current: pj.models.MorrisLecar(current=current)
-    assert_lowers_for_cuda_without_callbacks(
+    text = assert_lowers_for_cuda_without_callbacks(
         lambda current: pj.ensemble(model(current), key=KEY, n_paths=64, t1=5.0, **options)
     )
+    # Those over chunks and over passes, and for fixed steps one whose length is a constant.
+    assert text.count("stablehlo.while") == 2 + (method in ("fixed steps", "max_step"))
 
 
 def test_the_gradient_of_an_expectation_lowers_for_cuda():
