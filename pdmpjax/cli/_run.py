@@ -34,21 +34,23 @@ from ._summary import Summary
 
 DEFAULT_PATHS, DEFAULT_INTERVALS, MOST_INTERVALS = 1000, 500, 10**7
 LONGEST_SOURCE = 2**20
-_COMPILING = "pdmpjax: compiling, which takes longer the larger the model."
 
 
 def run(arguments: argparse.Namespace) -> int:
     jax.config.update("jax_enable_x64", not arguments.float32)
     if arguments.plot:
         _figure.check_destination(arguments.plot)
-    model, over = _model_and_sweep(arguments)
+    with _said_if_slow("reading the model"):
+        model, over = _model_and_sweep(arguments)
     options = _options(arguments)
     n_paths = arguments.paths or (1 if arguments.mean_field else DEFAULT_PATHS)
     finish = lambda model: model.mean_field() if arguments.mean_field else model
     batch = make_batch(model, over, jax.random.key(arguments.seed), n_paths, options, finish)
     variables, observed = flatten(blank_path(batch.problem))
     summary = Summary(variables, batch.axes, arguments.only)
-    if turns_out_stiff(arguments, batch):
+    with _said_if_slow("choosing a method from a pilot path"):
+        is_stiff = turns_out_stiff(arguments, batch)
+    if is_stiff:
         options = dataclasses.replace(options, method=method_of(arguments, stiff=True))
         batch = make_batch(model, over, batch.key, n_paths, options, finish)
     with _client(arguments.scheduler) as client:
@@ -95,16 +97,22 @@ def _compile(batch: Batch, resources: Resources) -> float:
     started, problem = time.perf_counter(), batch.problem
     brief = eqx.tree_at(lambda p: p.max_steps, problem, np.ones_like(problem.max_steps))
     stretches = [stretch._replace(problem=brief) for stretch in batch.stretches]
-    notice = threading.Timer(FIRST_LINE_SECONDS, lambda: print(_COMPILING, file=sys.stderr))
+    trial = dataclasses.replace(batch, stretches=stretches)
+    quiet = dataclasses.replace(resources, progress=False)
+    with _said_if_slow("compiling"), trial.run(quiet, [Span(0, 0, 1)]) as parts:
+        next(parts)
+    return time.perf_counter() - started
+
+
+@contextlib.contextmanager
+def _said_if_slow(doing: str) -> Iterator[None]:
+    text = f"pdmpjax: {doing}, which takes longer the larger the model."
+    notice = threading.Timer(FIRST_LINE_SECONDS, lambda: print(text, file=sys.stderr))
     notice.start()
     try:
-        with dataclasses.replace(batch, stretches=stretches).run(
-            dataclasses.replace(resources, progress=False), [Span(0, 0, 1)]
-        ) as parts:
-            next(parts)
+        yield
     finally:
         notice.cancel()
-    return time.perf_counter() - started
 
 
 def _stream(
