@@ -40,6 +40,7 @@ bench: $(VENV)/has-bench
 
 bench-all: bench
 	$(BIN)/python -m benchmarks.growth
+	$(BIN)/python -m benchmarks.stiff
 	$(BIN)/python -m benchmarks.dimerisation
 	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m benchmarks.gradients

@@ -33,6 +33,15 @@ def set_up(description, *, one_core=True, x64=True, add_arguments=None):
     return arguments
 
 
+def chosen_parts(description, parts):
+    """`set_up` for a benchmark in parts. Returns the arguments, and what `--only` keeps."""
+    names = [part.__name__ for part in parts]
+    only = lambda parser: parser.add_argument("--only", nargs="+", choices=names, default=names)
+    arguments = set_up(description, add_arguments=only)
+    print(machine())
+    return arguments, [part for part in parts if part.__name__ in arguments.only]
+
+
 def pin_to_one_core():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

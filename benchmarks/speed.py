@@ -188,16 +188,14 @@ PARTS = (against_c, at_equal_error, against_diffrax, ways_of_use, uneven, saving
 
 def main():
     global PATHS, EVENTS
-    names = [part.__name__ for part in PARTS]
-    only = lambda parser: parser.add_argument("--only", nargs="+", choices=names, default=names)
-    arguments = harness.set_up(__doc__, add_arguments=only)
+    arguments, parts = harness.chosen_parts(__doc__, (*PARTS, first_call))
     if arguments.quick:
         PATHS, EVENTS = 64, 64
-    print(harness.machine())
-    rows = (row for part in PARTS if part.__name__ in arguments.only for row in part())
+    rows = (row for part in PARTS if part in parts for row in part())
     harness.print_table(("Measure", "Millions a second", "Baseline", "Ratio"), rows)
     header = ("Import JAX and diffrax, s", "Import pdmpjax, s", "First `ensemble`, s")
-    harness.print_table(header, [first_call()])
+    if first_call in parts:
+        harness.print_table(header, [first_call()])
 
 
 if __name__ == "__main__":

@@ -154,15 +154,12 @@ PARTS = (against_adaptive, against_diffrax, against_roadrunner)
 
 def main():
     global PATHS, POINTS
-    names = [part.__name__ for part in (*PARTS, sizes)]
-    only = lambda parser: parser.add_argument("--only", nargs="+", choices=names, default=names)
-    arguments = harness.set_up(__doc__, add_arguments=only)
+    arguments, parts = harness.chosen_parts(__doc__, (*PARTS, sizes))
     if arguments.quick:
         PATHS, POINTS = 64, 20
-    print(harness.machine())
-    rows = (row for part in PARTS if part.__name__ in arguments.only for row in part())
+    rows = (row for part in PARTS if part in parts for row in part())
     harness.print_table(("Measure", "Seconds", "Baseline", "Times as fast"), rows)
-    if "sizes" in arguments.only:
+    if sizes in parts:
         harness.print_table(("Flowing variables", "Paths", "µs a step", "Compiling, s"), sizes())
 
 

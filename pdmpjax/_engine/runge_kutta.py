@@ -28,7 +28,7 @@ class Tableau(NamedTuple):
         return bool(self.stages) and (*self.stages[-1], 0.0) == self.weights
 
 
-class Step(NamedTuple, Generic[Z]):
+class Stages(NamedTuple, Generic[Z]):
     end: Z
     error: Z | None
     slopes: list[Z]
@@ -52,7 +52,7 @@ def tableau_of(solver: Any) -> Tableau:
     )
 
 
-def step(slope: Callable[[Z], Z], start: Z, first: Z, size: Scalar, tableau: Tableau) -> Step[Z]:
+def step(slope: Callable[[Z], Z], start: Z, first: Z, size: Scalar, tableau: Tableau) -> Stages[Z]:
     """Step the autonomous equation dz/ds = slope(z). `first` is the slope at the start."""
     slopes, point = [first], start
     for weights in tableau.stages:
@@ -61,8 +61,8 @@ def step(slope: Callable[[Z], Z], start: Z, first: Z, size: Scalar, tableau: Tab
     if not tableau.ends_on_last_stage:
         point = add(start, combine(size, tableau.weights, slopes))
     if tableau.error_weights is None:
-        return Step(point, None, slopes)
-    return Step(point, combine(size, tableau.error_weights, slopes), slopes)
+        return Stages(point, None, slopes)
+    return Stages(point, combine(size, tableau.error_weights, slopes), slopes)
 
 
 def combine(size: Scalar | float, weights: Sequence[float], slopes: Sequence[Z]) -> Z:

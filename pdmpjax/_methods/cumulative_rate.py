@@ -73,7 +73,7 @@ class Retry(NamedTuple):
     fault: Int[Array, ""]  # that of the first try
 
 
-class Memory(NamedTuple):
+class Interval(NamedTuple):
     retry: Retry | None  # None where nothing can come before the jump
     taken: Int[Array, ""] | None  # of the L steps, where each is a leg of its own
 
@@ -106,18 +106,18 @@ class CumulativeRate(Method):
         control.check_settings(max_step=self.max_step, error_limit=self.error_limit)
         tableau_of(self.solver)
 
-    def first_memory(self, segment: Segment) -> Memory:
+    def first_memory(self, segment: Segment) -> Interval:
         aim, zero = segment.forecast[0], jnp.int32(0)
         may_retry = not segment.unbounded or aim is not None
-        return Memory(
+        return Interval(
             retry=Retry(zero, jnp.asarray(True), aim, zero) if may_retry else None,
             taken=zero if segment.watching and self.steps is not None else None,
         )
 
-    def restart(self, memory: Memory) -> Memory:
+    def restart(self, memory: Interval) -> Interval:
         return memory._replace(taken=zeros_like(memory.taken))
 
-    def plan(self, segment: Segment, memory: Memory) -> Leg:
+    def plan(self, segment: Segment, memory: Interval) -> Leg:
         in_rate, aim, length, needed = self._whole_way(segment, memory)
         most = self._steps_in_a_pass(segment)
         if most is needed:
@@ -126,7 +126,7 @@ class CumulativeRate(Method):
         part = jnp.where(needed <= most, length, length / needed * steps)
         return Leg(in_rate, part, aim, steps, most)
 
-    def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
+    def judge(self, segment: Segment, memory: Interval, leg: Leg, trial: Trial) -> Verdict:
         fault = control.fixed_step_fault(segment, trial, self.error_limit)
         arrives = self._whole_way(segment, memory)[3] <= leg.most_steps
         if memory.retry is None:
@@ -136,9 +136,9 @@ class CumulativeRate(Method):
         taken = memory.taken
         if taken is not None:
             taken = jnp.where(accept, jnp.where(arrives, 0, taken + 1), taken)
-        return Verdict(accept, leg.in_rate & arrives, Memory(retry, taken), leg.aim, outcome)
+        return Verdict(accept, leg.in_rate & arrives, Interval(retry, taken), leg.aim, outcome)
 
-    def _whole_way(self, segment: Segment, memory: Memory) -> tuple[Any, Aim, Scalar, Any]:
+    def _whole_way(self, segment: Segment, memory: Interval) -> tuple[Any, Aim, Scalar, Any]:
         """The leg to the next jump or stop, and how many steps it needs."""
         aim, wait = segment.forecast
         in_rate = segment.unbounded or (wait <= segment.gap) | (segment.gap == jnp.inf)

@@ -20,7 +20,7 @@ from .._status import Outcome
 from . import control
 
 
-class Memory(NamedTuple):
+class Bracket(NamedTuple):
     tries: Int[Array, ""]  # interpolations made; 0 while stepping
     guess: Scalar  # the time to the jump, by the last of them
     aim: Aim
@@ -55,15 +55,15 @@ class EventLocation(Method):
         check_count("iterations", self.iterations)
         tableau_of(self.solver)
 
-    def first_memory(self, segment: Segment) -> Memory:
+    def first_memory(self, segment: Segment) -> Bracket:
         zero, hazard = segment.origin.t, segment.origin.hazard
-        return Memory(jnp.int32(0), zero, segment.forecast[0], zero, hazard, zero, zero)
+        return Bracket(jnp.int32(0), zero, segment.forecast[0], zero, hazard, zero, zero)
 
-    def plan(self, segment: Segment, memory: Memory) -> Leg:
+    def plan(self, segment: Segment, memory: Bracket) -> Leg:
         dt = jnp.minimum(self.dt, segment.gap)
         return Leg(False, jnp.where(memory.tries > 0, memory.guess, dt))
 
-    def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
+    def judge(self, segment: Segment, memory: Bracket, leg: Leg, trial: Trial) -> Verdict:
         end, locating = trial.end, memory.tries > 0
         fault = control.fixed_step_fault(segment, trial, self.error_limit)
         _, share = segment.overspent(leg, end)
@@ -74,7 +74,7 @@ class EventLocation(Method):
         return Verdict(done & (fault == Outcome.RUNNING), locating, following, memory.aim, fault)
 
 
-def _interpolated(segment: Segment, memory: Memory, trial: Trial, passed: Array) -> Memory:
+def _interpolated(segment: Segment, memory: Bracket, trial: Trial, passed: Array) -> Bracket:
     t, hazard = trial.end.t, trial.end.hazard
     earliest = jnp.where(passed, memory.earliest, t)
     latest = jnp.where(passed, t, memory.latest)
@@ -84,4 +84,4 @@ def _interpolated(segment: Segment, memory: Memory, trial: Trial, passed: Array)
     sloped = jnp.isfinite(shift)
     guess = jnp.where(sloped, jnp.clip(t + shift, earliest, latest), (earliest + latest) / 2)
     aim = select(sloped, aim, memory.aim)
-    return Memory(memory.tries + 1, guess, aim, t, hazard, earliest, latest)
+    return Bracket(memory.tries + 1, guess, aim, t, hazard, earliest, latest)

@@ -30,7 +30,7 @@ class Hold(NamedTuple):
     since: Time | None = None  # where the hold lasts only for a window
 
 
-class Memory(NamedTuple):
+class Holding(NamedTuple):
     hold: Hold
     stale: Bool[Array, ""]
     step: Scalar
@@ -73,21 +73,21 @@ class HeldRate(Method):
             return self
         return dataclasses.replace(self, **control.tolerances(self.rtol, self.atol))
 
-    def first_memory(self, segment: Segment) -> Memory:
+    def first_memory(self, segment: Segment) -> Holding:
         step = control.first_step(segment, self.max_dt) if self.dt is None else jnp.asarray(self.dt)
-        return Memory(self._fresh_hold(segment), jnp.asarray(False), step)
+        return Holding(self._fresh_hold(segment), jnp.asarray(False), step)
 
-    def restart(self, memory: Memory) -> Memory:
+    def restart(self, memory: Holding) -> Holding:
         return memory._replace(stale=jnp.asarray(True))
 
-    def plan(self, segment: Segment, memory: Memory) -> Leg:
+    def plan(self, segment: Segment, memory: Holding) -> Leg:
         hold = self._hold(segment, memory)
         aim, wait = soonest(segment.budget, hold.pace)
         reach = jnp.minimum(segment.gap, self._time_left(segment, hold))
         step = jnp.minimum(memory.step, self._longest(segment))
         return Leg(False, jnp.minimum(jnp.minimum(step, wait), reach), aim, held=hold.pace)
 
-    def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
+    def judge(self, segment: Segment, memory: Holding, leg: Leg, trial: Trial) -> Verdict:
         hold = self._hold(segment, memory)
         if self.dt is None:
             step = jnp.minimum(memory.step, self._longest(segment))
@@ -100,12 +100,12 @@ class HeldRate(Method):
         return Verdict(
             accept=review.accept & (at_start == Outcome.RUNNING),
             at_jump=leg.length >= soonest(segment.budget, hold.pace)[1],
-            memory=Memory(hold, jnp.asarray(False), review.step),
+            memory=Holding(hold, jnp.asarray(False), review.step),
             aim=leg.aim,
             outcome=earliest_outcome(at_start, review.outcome, at_end),
         )
 
-    def _hold(self, segment: Segment, memory: Memory) -> Hold:
+    def _hold(self, segment: Segment, memory: Holding) -> Hold:
         lapsed = memory.stale | (self._time_left(segment, memory.hold) <= 0)
         return select(lapsed, self._fresh_hold(segment), memory.hold)
 
@@ -136,7 +136,7 @@ class FrozenRate(HeldRate):
         stuck = (jnp.sum(hold.pace) <= 0) & (trees.total(segment.rates_at(point)) > 0)
         return first_outcome((stuck, Outcome.ZERO_RATE))
 
-    def odds(self, memory: Memory, rates: Float[Array, " events"]) -> Odds:
+    def odds(self, memory: Holding, rates: Float[Array, " events"]) -> Odds:
         assert memory.hold.rates is not None
         return Odds(memory.hold.rates)
 
@@ -190,7 +190,7 @@ class Thinning(HeldRate):
         end = Point(leg.length, jax.tree.map(jnp.subtract, moved, x), leg.held * leg.length)
         return Trial(end, zeros_like(end), fault_in(end), 1)
 
-    def odds(self, memory: Memory, rates: Float[Array, " events"]) -> Odds:
+    def odds(self, memory: Holding, rates: Float[Array, " events"]) -> Odds:
         return Odds(rates, ceiling=memory.hold.pace)
 
     def acceptance_rate(self, n_jumps: Array, n_draws: Array) -> Scalar:

@@ -21,7 +21,7 @@ from . import control
 _SHORTEST = 2.0**-40  # as a share of `dt`
 
 
-class Memory(NamedTuple):
+class Adjustment(NamedTuple):
     adjusting: Bool[Array, ""]
     overshoot: Point  # the end of the step in time that passed the jump
     aim: Aim
@@ -52,13 +52,13 @@ class Henon(Method):
         control.check_settings(error_limit=self.error_limit)
         tableau_of(self.solver)
 
-    def first_memory(self, segment: Segment) -> Memory:
-        return Memory(jnp.asarray(False), segment.origin, segment.forecast[0], jnp.ones(()))
+    def first_memory(self, segment: Segment) -> Adjustment:
+        return Adjustment(jnp.asarray(False), segment.origin, segment.forecast[0], jnp.ones(()))
 
-    def restart(self, memory: Memory) -> Memory:
+    def restart(self, memory: Adjustment) -> Adjustment:
         return memory._replace(share=jnp.ones(()))
 
-    def plan(self, segment: Segment, memory: Memory) -> Leg:
+    def plan(self, segment: Segment, memory: Adjustment) -> Leg:
         adjusting, start = memory.adjusting, None
         left = pick(segment.budget, memory.aim)
         if self.backward:
@@ -67,7 +67,7 @@ class Henon(Method):
         dt = jnp.minimum(self.dt * memory.share, segment.gap)
         return Leg(adjusting, jnp.where(adjusting, left, dt), memory.aim, start=start)
 
-    def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
+    def judge(self, segment: Segment, memory: Adjustment, leg: Leg, trial: Trial) -> Verdict:
         end, adjusting, whole = trial.end, memory.adjusting, memory.overshoot.t
         # The adjusting step may be very short, so its error in t is measured against the whole.
         measured = trial._replace(end=end._replace(t=jnp.where(adjusting, whole, end.t)))
@@ -78,7 +78,7 @@ class Henon(Method):
         outcome = first_outcome(
             (~adjusting, fault), (memory.share < _SHORTEST, control.collapse_cause(segment, trial))
         )
-        memory = Memory(
+        memory = Adjustment(
             adjusting=~adjusting & ~accept,
             overshoot=end,
             aim=first,

@@ -26,7 +26,7 @@ _STEPS_IN_A_LEG = 512
 _YOUNG_UNIT = 2.0**-60  # of an entry that has no scale yet
 
 
-class Memory(NamedTuple):
+class Location(NamedTuple):
     length: Scalar  # of the next leg
     # The root found on diffrax's interpolant is less accurate than a step. So the leg is solved
     # again up to that root, and the little that is left is made up to first order.
@@ -81,13 +81,13 @@ class DiffraxReference(Method):
             )
         return dataclasses.replace(self, **control.tolerances(self.rtol, self.atol))
 
-    def first_memory(self, segment: Segment) -> Memory:
-        return Memory(control.longest_step(segment, self.max_dt), jnp.asarray(False))
+    def first_memory(self, segment: Segment) -> Location:
+        return Location(control.longest_step(segment, self.max_dt), jnp.asarray(False))
 
-    def restart(self, memory: Memory) -> Memory:
+    def restart(self, memory: Location) -> Location:
         return memory._replace(length=jnp.full_like(memory.length, jnp.inf))
 
-    def plan(self, segment: Segment, memory: Memory) -> Leg:
+    def plan(self, segment: Segment, memory: Location) -> Leg:
         length = jnp.minimum(memory.length, control.longest_step(segment, self.max_dt))
         return Leg(False, jnp.where(segment.state.running, jnp.minimum(length, segment.gap), 0))
 
@@ -114,7 +114,7 @@ class DiffraxReference(Method):
         )
         return Trial(end, None, fault, jnp.maximum(solution.stats["num_steps"], 1).astype("int32"))
 
-    def judge(self, segment: Segment, memory: Memory, leg: Leg, trial: Trial) -> Verdict:
+    def judge(self, segment: Segment, memory: Location, leg: Leg, trial: Trial) -> Verdict:
         solved = trial.fault == Outcome.RUNNING
         aim, share = segment.share_before_jump(trial.end)
         left = pick(segment.budget - trial.end.hazard, aim)
@@ -122,7 +122,7 @@ class DiffraxReference(Method):
         located = solved & ~memory.polishing & (share < jnp.inf) & (left <= self._near)
         passed = solved & ~landed & ~located & (share > 1)
         length = jnp.where(passed, jnp.maximum(memory.length, 4 * leg.length), leg.length / 2)
-        following = Memory(jnp.where(located, trial.end.t, length), located)
+        following = Location(jnp.where(located, trial.end.t, length), located)
         stuck = ~(landed | located | passed) & control.has_collapsed(segment, length)
         outcome = first_outcome((stuck, control.collapse_cause(segment, trial)))
         following = select(landed, self.restart(following), following)

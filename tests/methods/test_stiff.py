@@ -8,29 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, linalg
 
 import pdmpjax as pj
+from benchmarks.stiff import Sensed
 from tests.hard_models import Sketch
 from tests.support import KEY, assert_mean
 
 STIFF = pj.Stiff()
-
-
-class Sensed(pj.PDMP):
-    """A gene whose protein p has a sensor s, which relaxes at the rate k and switches it off."""
-
-    k: float
-
-    def initial(self, key):
-        return (0.0, 0.0), 0
-
-    def flow(self, t, x, on):
-        p, s = x
-        return on - p, self.k * (p**2 - s)
-
-    def rates(self, t, x, on):
-        return jnp.array([2.0 * (1 - on), (3 + x[1]) * on])
-
-    def jump(self, t, x, on, event, key):
-        return x, 1 - on
 
 
 SAVED = {"key": KEY, "n_paths": 16, "t1": 3, "saveat": pj.SaveAt(ts=[1, 2], events=40)}
