@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
+from .._compile.fusion import computed_once
 from .._status import Outcome
 
 Tree = TypeVar("Tree")
@@ -20,6 +21,7 @@ Code = Int[Array, ""] | int
 
 # Up to this many rates are handled one by one, which vectorises across paths.
 FEW_RATES = 32
+_SLICES = 8
 
 
 def select(condition: Flag, if_true: Tree, if_false: Any) -> Tree:
@@ -64,15 +66,21 @@ def largest(tree: PyTree) -> Array:
 
 
 def total(values: Array) -> Array:
-    if 0 < len(values) <= FEW_RATES:
-        return functools.reduce(operator.add, list(values))
-    return jnp.sum(values)
+    return _reduced(operator.add, values) if len(values) else jnp.sum(values)
 
 
 def lowest(values: Array) -> Array:
-    if 0 < len(values) <= FEW_RATES:
-        return functools.reduce(jnp.minimum, list(values))
-    return jnp.min(values, initial=jnp.inf)
+    return _reduced(jnp.minimum, values) if len(values) else jnp.min(values, initial=jnp.inf)
+
+
+def _reduced(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """A CPU would reduce a vector one entry at a time, but combines slices of it in vector code."""
+    if len(values) <= FEW_RATES:
+        return functools.reduce(combine, list(values))
+    length = len(values) // _SLICES
+    *slices, rest = jnp.split(values, [length * (i + 1) for i in range(_SLICES)])
+    result = _reduced(combine, computed_once(functools.reduce(combine, slices)))
+    return computed_once(functools.reduce(combine, list(rest), result))
 
 
 def take(table: ArrayLike, places: Int[ArrayLike, "..."]) -> Array:
