@@ -126,7 +126,7 @@ class PackedNetwork(ReactionNetwork):
     def _sources(self, t: Scalar | None, x: Any, y: Any) -> Sources:
         array = lambda part, key: part[key].values if part and key in part else None
         return _constant_sources(self.numbers) | {
-            Source.FLOWING: array(x, FLOWING),
+            Source.FLOWING: computed_once(array(x, FLOWING)),
             Source.JUMPING: array(y, JUMPING),
             Source.TIME: {TIME: t},
             Source.X: x,

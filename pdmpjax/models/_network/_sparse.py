@@ -44,7 +44,8 @@ class Changes(NamedTuple):
         by_species, firsts = np.argsort(self.species, kind="stable"), np.cumsum(n_terms) - n_terms
         rows = np.repeat(np.arange(len(fluxes), dtype=np.int32), np.diff(self.ends))
         widths = 2 ** np.ceil(np.log2(n_terms)).astype(int)
-        fluxes, parts = jnp.append(fluxes, 0), []  # the zero pads a sum, whatever else is NaN
+        # The zero pads a sum, whatever else is NaN.
+        fluxes, parts = computed_once(jnp.append(fluxes, 0)), []
         for width in np.unique(widths):
             members, term = np.flatnonzero(widths == width)[:, None], np.arange(width)
             is_used = term < n_terms[members]
@@ -52,7 +53,8 @@ class Changes(NamedTuple):
             terms = take(fluxes, np.where(is_used, rows[entries], len(fluxes) - 1))
             terms *= self.amounts[entries]
             parts.append(sum(terms.T) if width <= _WIDEST else jnp.sum(terms, 1))
-        return at(jnp.concatenate(parts), np.argsort(np.argsort(widths, kind="stable")))
+        order = np.argsort(np.argsort(widths, kind="stable"))
+        return computed_once(at(jnp.concatenate(parts), order))
 
     def row(self, event: Int[Array, ""]) -> tuple[Int[Array, " widest"], Float[Array, " widest"]]:
         """The species and their changes. The species -1 fills it, and all of a row out of range."""
