@@ -65,7 +65,7 @@ class Trial(NamedTuple):
     excess: PyTree = None  # the error in (x, integrals) that rounding does not account for
     # From an implicit step: dz/dt at its two ends, and the share of rounding that it lets through.
     slopes: tuple[Point, Point] | None = None
-    damping: PyTree = None
+    damping: PyTree = 1
 
 
 class _Progress(NamedTuple):

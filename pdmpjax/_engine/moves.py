@@ -24,10 +24,10 @@ def try_leg(segment: Segment) -> Attempt:
         leg = watch.search.redirect(leg, segment.origin)
     trial = method.take(segment, leg)
     if trial.error is not None and method.tolerance is not None:
-        noise = segment.rounding(segment.state_at(trial.end), method.noise_gain * trial.end.t)
-        if trial.damping is not None:
-            noise = jax.tree.map(jnp.multiply, noise, trial.damping)
-        excess = jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), trial.error.flowing, noise)
+        noise = segment.rounding(segment.state_at(trial.end), trial.end.t, trial.damping)
+        excess = jax.tree.map(
+            lambda a, b: jnp.maximum(a - method.noise_gain * b, 0), trial.error.flowing, noise
+        )
         trial = trial._replace(excess=kept_apart(excess))
     verdict = method.judge(segment, state.memory, leg, trial)
     if state.reach is not None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._compile.bounds import error_bound, rounding_of
 from .._compile.landmarks import Finder, landmarks_of
+from .._compile.loops import rarely
 from .._model import Scalar
 from . import calls
 from .clocks import Aim, Hazard, soonest
@@ -18,7 +19,7 @@ from .problem import Problem
 from .runge_kutta import Tableau
 from .state import State
 from .stops import Schedule
-from .trees import add, zeros_like
+from .trees import add, any_leaf, select, zeros_like
 
 
 class Segment:
@@ -88,11 +89,26 @@ class Segment:
         driven = lambda t, x: self.derivative_at((t, x, y), self.model.rates(t, x, y))[1:]
         return landmarks_of(driven, t, x, in_x=False)
 
-    def rounding(self, state: tuple[Scalar, PyTree, PyTree], dt: Scalar) -> PyTree:
+    def rounding(
+        self, state: tuple[Scalar, PyTree, PyTree], dt: Scalar, damping: PyTree = 1
+    ) -> PyTree:
         """The error in (x, integrals) that no shorter step mends, where large terms cancel."""
         t, x, y = state
         slope = lambda at: self.derivative_at((*at, y), self.budget).flowing
-        noise = error_bound(slope, (t, x), rounding_of((t, x)))
+
+        def bound(errors: PyTree) -> PyTree:
+            noise = error_bound(slope, (t, x), (rounding_of(t), errors))
+            return jax.tree.map(jnp.multiply, noise, jax.tree.broadcast(damping, noise))
+
+        noise = bound(rounding_of(x))
+        if sum(leaf.size for leaf in jax.tree.leaves(self.state.sums.flowing)) > 1:
+            # An entry that is nothing but rounding passes it on to those that follow it.
+            age = 4 * (self.elapsed + jnp.abs(dt))
+            jitter = lambda x, noise: (x != 0) * (jnp.abs(x) <= noise * age) * noise * jnp.abs(dt)
+            jitters = jax.tree.map(jitter, x, noise[0])
+            passed_on = lambda: bound(add(rounding_of(x), jitters))
+            needed = jnp.asarray(any_leaf(lambda leaf: leaf > 0, jitters))
+            noise = select(needed, rarely(needed, passed_on, noise), noise)
         return jax.tree.map(lambda noise: noise * jnp.abs(dt), noise)
 
     @functools.cached_property

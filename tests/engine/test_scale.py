@@ -163,12 +163,8 @@ def test_a_chain_fills_under_fixed_steps():
     assert_allclose(path.x, 1e-9 * stats.poisson.pmf(np.arange(12), 10), rtol=1e-6)
 
 
-@pytest.mark.xfail(
-    jax.__version_info__ >= (0, 11),
-    reason="x[2] follows the rounding in x[1], in 90,000 steps. Older XLA folds x[1] to zero.",
-)
 def test_an_entry_that_is_only_rounding_costs_no_steps():
-    flow = lambda t, x, y: (jnp.cos(t), x[0] * 0.1 * 10 / 3 * 3 - x[0], x[1] - x[2])
+    flow = lambda t, x, y: (jnp.cos(t), jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2 - 1, x[1] - x[2])
     saveat = pj.SaveAt(integrals=lambda t, x, y: jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2 - 1)
     path = pj.simulate(Sketch(drift=flow, start=((0.3, 0, 0), 0)), key=KEY, t1=20, saveat=saveat)
     assert_allclose([*path.x, path.integrals], [0.3 + np.sin(20), 0, 0, 0], atol=1e-7)

@@ -1,3 +1,6 @@
+import concurrent.futures as futures
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -63,3 +66,17 @@ class Counters(pj.PDMP):
 def test_a_sweep_that_cannot_be_labelled_is_refused(name, message):
     with pytest.raises(ValueError, match=message):
         pj.sweep(Counters(), {name: [2, 3]}, n_paths=4, **RUN)
+
+
+def test_a_remote_task_carries_only_its_own_points():
+    sizes = []
+
+    class Measuring(futures.Executor):
+        def submit(self, function, *arguments):
+            sizes.append(len(pickle.dumps((function, arguments))))
+            raise InterruptedError
+
+    for n_points in (2, 1000):
+        with pytest.raises(InterruptedError):
+            pj.sweep(GENE, {"on": np.arange(n_points)}, n_paths=16, executor=Measuring(), **RUN)
+    assert sizes[1] < sizes[0] + 100 < 20_000
