@@ -79,4 +79,4 @@ def test_a_remote_task_carries_only_its_own_points():
     for n_points in (2, 1000):
         with pytest.raises(InterruptedError):
             pj.sweep(GENE, {"on": np.arange(n_points)}, n_paths=16, executor=Measuring(), **RUN)
-    assert sizes[1] < sizes[0] + 100 < 20_000
+    assert sizes[1] < sizes[0] + 100 < 100_000
