@@ -1,5 +1,6 @@
 """Checks of single arguments. A traced value cannot be read here, so it passes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -49,3 +50,8 @@ def static_count(name: str, value: Any, *, or_zero: bool = False) -> int:
         raise TypeError(f"`{name}` sizes the program, so it cannot be traced: pass a Python int.")
     check_count(name, value, or_zero=or_zero)
     return int(value)
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    every = list(names)
+    return ", ".join(every[:most]) + f" and {len(every) - most} more" * (len(every) > most)

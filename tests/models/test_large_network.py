@@ -11,9 +11,12 @@ import pytest
 import scipy.linalg
 
 import pdmpjax as pj
+from pdmpjax._packing import unpacked
 from pdmpjax._run.arguments import make_problem
 from pdmpjax._run.options import PathOptions
 from pdmpjax.models import Event, Reaction, ReactionNetwork
+from pdmpjax.models._network import _layout, _packed
+from tests import sbml_text as s
 from tests.support import KEY, assert_mean
 
 CLOCKS = [pj.Direct(), pytest.param(pj.NextReaction(), marks=pytest.mark.slow)]
@@ -141,6 +144,48 @@ def test_sparse_and_dense_updates_give_the_same_events(clock):
     for at in ("ts", "events", "end"):
         assert list(sparse.observed(at)) == list(dense.observed(at))
         assert_same(sparse.observed(at), dense.observed(at))
+
+
+@pytest.mark.slow
+def test_a_file_with_steps_and_delays_gives_the_same_events_packed(tmp_path, monkeypatch):
+    laws = ["k * X{}", "X{} / (2 + X0)", "piecewise(2, X1 > 0.9, 0.5) * X{}"]
+    parts = [s.species(f"X{i}", 1) for i in range(8)]
+    for i in range(8):
+        law = laws[2 if i == 5 else i % 2].format(i)
+        parts.append(s.reaction(f"r{i}", {f"X{i}": 1}, {f"X{(i + 1) % 8}": 1}, law))
+    later = s.tag("delay", s.math("0.1"))
+    parts += [s.parameter("k", 1, constant=False)]
+    parts += [s.event("e", "time > 0.3 && X2 > 0.45", {"k": "k + 1", "X7": "2"}, extra=later)]
+    model = pj.io.read_sbml(s.saved(tmp_path, s.document(*parts)), molecules=10)
+    run = lambda: pj.simulate(model, key=KEY, n_events=500, saveat=pj.SaveAt(events=500))
+    plain = run()
+    for module in (_layout, _packed):
+        monkeypatch.setattr(module, "FEW", 0)
+    packed = run()
+    assert plain.observed("end")["k"] > 1
+    assert_same(*((it.events, it.observed("events")) for it in (packed, plain)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_random_reactions_have_the_same_rates_and_jumps_packed(seed):
+    rng = np.random.default_rng(seed)
+    side = lambda: {f"X{i}": rng.integers(1, 4) for i in rng.integers(0, 8, rng.integers(0, 3))}
+    law = lambda: {rng.choice(["rate", "propensity"]): rng.uniform(0, 2)}
+    reactions = [Reaction((side(), side()), **law()) for _ in range(40)]
+    amounts = {f"X{i}": float(rng.integers(0, 5)) for i in range(8)}
+    network, events = ReactionNetwork(amounts, reactions), jnp.arange(40, dtype=jnp.int32)
+    model, t = make_problem(network, PathOptions(t1=1)).model, jnp.zeros(())
+
+    @jax.jit
+    def packed():
+        x, y = model.start_state(t, None, KEY)
+        some = jax.vmap(lambda event: model.some_rates(y, jnp.full(model.sparsity.width, event))[0])
+        after = jax.vmap(lambda event: model.jump(t, x, y, event, KEY))(events)
+        return model.rates(t, x, y), some(events), unpacked(after)
+
+    rates = network.rates(t, None, amounts)
+    after = jax.vmap(lambda event: network.jump(t, None, amounts, event, KEY))(events)
+    assert_same(packed(), (rates, rates, after))
 
 
 def test_the_program_does_not_grow_with_the_network():

@@ -1,10 +1,10 @@
 """Which reactions flow, when that is left to the reader."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._checks import listed
 from ...models._network._abundance import FEW
 from ...models._network._counts import is_nearly_whole, largest_count
 from ._conditions import Steps
@@ -66,11 +66,6 @@ def choose_split(
         for name in starved:
             del jumps[name]
             flowing[name] = "as they use up a scarce species that flows"
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    every = list(names)
-    return ", ".join(every[:most]) + f" and {len(every) - most} more" * (len(every) > most)
 
 
 def _as_jump(element: Element, symbols: Symbols, pilot: Pilot, split: bool) -> _Jump | None:

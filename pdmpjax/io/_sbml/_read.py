@@ -9,13 +9,13 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
-from ..._checks import check_finite, check_positive
+from ..._checks import check_finite, check_positive, listed
 from ..._parameters import full_name, with_parameters
 from ...models._network import ReactionNetwork
 from .._xml import read_xml
 from ._assembly import Plan, assemble
 from ._document import parse
-from ._hybrid import choose_split, listed
+from ._hybrid import choose_split
 from ._pilot import Pilot
 from ._refusals import Element
 from ._size import chosen_size, has_whole_starts, size_from_units

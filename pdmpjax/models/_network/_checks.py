@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
+from ..._checks import listed
 from ._quantity import TIME, Function, Quantity
 
 # A `ReactionNetwork`, whose module imports this one.
@@ -99,14 +100,10 @@ def _check_known(user: str, used: Iterable[str], known: Collection[str], kind: s
             raise ValueError(f"{user} uses `{name}`, which is not {kind} of the network.{hint}")
 
 
-def listed(names: list[str], most: int = 40) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
-
-
 def check_parts(given: tuple[Any, Any], expected: tuple[Any, Any]) -> None:
     """`x` and `y` hold the right names."""
     for part, has, needs in zip("xy", given, expected, strict=True):
         fits = isinstance(has, dict) and set(has) == set(needs) if needs else has is None
         if not fits:
-            wanted = f"a dict of {listed(list(needs))}" if needs else "None"
+            wanted = f"a dict of {listed(needs, 40)}" if needs else "None"
             raise ValueError(f"In `initial=(x, y)` for this network, {part} must be {wanted}.")
