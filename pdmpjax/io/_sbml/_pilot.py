@@ -1,13 +1,16 @@
 """A look at the rate equations, from which to choose a size and a split."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ..._methods import Stiff
 from ..._run.simulate import simulate
 from ..._save import SaveAt
+from ..._solution import Solution
 from ...models._network import ReactionNetwork
 from ...models._network._quantity import TIME
 from .._formula import Formula, evaluate
@@ -33,15 +36,7 @@ class Pilot(NamedTuple):
         key, ts = jax.random.key(0), np.zeros(1)
         x, y = jax.tree.map(lambda leaf: np.asarray(leaf)[None], equations.initial(key))
         if t1 is not None and x is not None:
-            path = simulate(
-                equations,
-                key=key,
-                t1=t1,
-                method=Stiff(rtol=_TOLERANCE),
-                saveat=SaveAt(ts=np.linspace(0, t1, _TIMES)),
-                max_steps=_MAX_STEPS,
-                throw=False,
-            )
+            path = _run(equations, key, t1)
             if (reached := np.asarray(path.reached)).any():
                 rows = (path.ts, path.xs, path.ys)
                 ts, x, y = jax.tree.map(lambda leaf: np.asarray(leaf)[reached], rows)
@@ -57,3 +52,17 @@ class Pilot(NamedTuple):
         sizes = np.broadcast_to(np.abs(evaluate(rate, self.values)), self.values[TIME].shape)
         # The start may be a burst that is over at once.
         return float(np.nan_to_num(sizes[len(sizes) > 1 :].mean())) * (self.t1 or 0)
+
+
+def _run(equations: ReactionNetwork, key: PRNGKeyArray, t1: float) -> Solution:
+    # Advice on a run that the user did not ask for would only mislead.
+    with warnings.catch_warnings(action="ignore"):
+        return simulate(
+            equations,
+            key=key,
+            t1=t1,
+            method=Stiff(rtol=_TOLERANCE),
+            saveat=SaveAt(ts=np.linspace(0, t1, _TIMES)),
+            max_steps=_MAX_STEPS,
+            throw=False,
+        )
