@@ -25,10 +25,11 @@ HYBRID = ["--molecules", "auto", "--split-reversible", "--flow", "auto"]
 
 
 def command(file, flags, cpu_seconds):
-    """None if `pdmpjax run` succeeds, and otherwise what it said."""
-    limit = lambda: resource.setrlimit(resource.RLIMIT_CPU, (cpu_seconds, cpu_seconds))
-    line = [sys.executable, "-m", "pdmpjax.cli", "run", str(file), "--t1", str(T1), *flags]
-    done = subprocess.run(line, capture_output=True, text=True, preexec_fn=limit, check=False)
+    """None if `pdmpjax run` succeeds, and otherwise a verdict and what it said."""
+    limit = f"import resource; resource.setrlimit(resource.RLIMIT_CPU, ({cpu_seconds:d},) * 2)"
+    program = f"{limit}; from pdmpjax.cli import main; raise SystemExit(main())"
+    line = [sys.executable, "-c", program, "run", str(file), "--t1", str(T1), *flags]
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
     if done.returncode < 0:
         return "stopped", f"by signal {-done.returncode}, with {cpu_seconds} s of CPU allowed"
     said = (done.stdout if done.returncode == 1 else done.stderr).strip().splitlines()

@@ -37,8 +37,9 @@ def load(file: Path, options: dict[str, Any], t1: float | None, settings: dict[s
     try:
         return read_sbml(file, t1=t1, **options)
     except ValueError as error:
-        cures = (flags for flags, more in _CURES.items() if _reads(file, options | more))
-        cure = None if "`flow` names" in str(error) else next(cures, None)
+        # Whoever has said which reactions flow does not want that chosen for them.
+        cures = (flags for flags, more in _CURES.items() if "flow" not in options.keys() & more)
+        cure = next((flags for flags in cures if _reads(file, options | _CURES[flags])), None)
         raise ValueError(f"{error}{f' To run the file, add {cure}' if cure else ''}") from None
 
 

@@ -166,6 +166,10 @@ def test_level_2_counts_in_moles_unless_it_says_otherwise():
         pj.io.read_sbml(s.FILES / "default_mole.xml")
 
 
+def test_a_start_that_is_set_on_reading_may_be_a_fraction_as_with_parameters(read):
+    assert first_observed(read(*DECAY, parameters={"X": 2.5}))["X"] in (2, 3)
+
+
 def test_level_1_is_read(tmp_path):
     text = s.document(s.compartment("cell", 1), *DECAY, substanceUnits="item")
     model = pj.io.read_sbml(s.saved(tmp_path, s.converted(text, 1, 2)), flow=True)

@@ -64,7 +64,8 @@ def read_sbml(
     text = read_xml(path)
     try:
         document = parse(text, Path(path).expanduser())
-        reading = _Reading(document.getModel(), dict(parameters or {}), t1)
+        chooses = "auto" in (flow, molecules)
+        reading = _Reading(document.getModel(), dict(parameters or {}), t1, chooses)
         size = reading.size(1 if flow is True else molecules)
         plan = reading.plan(flow, size, split_reversible, abundant)
         network = reading.network(dataclasses.replace(plan, observe=observe), size)
@@ -91,12 +92,15 @@ def _check_options(molecules: float | str, abundant: float, t1: float | None) ->
 class _Reading:
     """One reading of a model. Its rate equations and their pilot are made only if needed."""
 
-    def __init__(self, model: Element, settings: dict[str, float], t1: float | None) -> None:
+    def __init__(
+        self, model: Element, settings: dict[str, float], t1: float | None, chooses: bool
+    ) -> None:
         self.model, self.settings, self.t1 = model, settings, t1
         self.reactions = [reaction.getId() for reaction in model.getListOfReactions()]
         self.symbols = Symbols(model)
         self.warnings: list[str] = []
-        if settings:
+        # Set later, a fraction of a molecule is rounded. Written in now, it would be refused.
+        if settings and (chooses or any(map(self.symbols.stoichiometry_reads, self.reactions))):
             self._apply_settings()
 
     @functools.cached_property
