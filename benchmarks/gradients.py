@@ -5,6 +5,7 @@ relative to that of `CoupledDifference()`, so less is better.
 """
 
 import functools
+import time
 import warnings
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from . import harness
 STEP = 0.02
 NEURON = pj.models.MorrisLecar(n_channels=20)
 WIDTHS = (16, 53)  # of two hidden layers: about 300 and 3,000 weights
-SAMPLED = 12  # weights, on which differences are tried
+SAMPLED = 8  # weights, on which differences are tried
 
 
 class Split(pj.PDMP):
@@ -69,24 +70,26 @@ class Expression(pj.PDMP):
 class Neural(pj.PDMP):
     """Morris-Lecar, with a network of V that adds a current, or else scales the rates.
 
-    `shifts` is added to a few evenly spaced weights, so that they can be differentiated alone.
+    `shift` is added to the weight `shifted`, so that this can be differentiated alone.
     """
 
     weights: jax.Array
-    shifts: jax.Array
     width: int
     in_flow: bool
+    shifted: np.ndarray
+    shift: float = 0.0
 
     @staticmethod
     def of(width, in_flow):
-        return Neural(network(width)[0], jnp.zeros(SAMPLED), width, in_flow)
+        return Neural(network(width)[0], width, in_flow, np.array(0))
 
-    @property
-    def sampled(self):
-        return np.linspace(0, len(self.weights) - 1, SAMPLED).astype(int)
+    def alone(self, index):
+        """The same process, with one weight's value held in `shift`."""
+        weights, value = self.weights.at[index].set(0), float(self.weights[index])
+        return Neural(weights, self.width, self.in_flow, np.array(index), value)
 
     def output(self, v):
-        return network(self.width)[1](self.weights.at[self.sampled].add(self.shifts))(v / 50)
+        return network(self.width)[1](self.weights.at[self.shifted].add(self.shift))(v / 50)
 
     def initial(self, key):
         return NEURON.initial(key)
@@ -191,19 +194,25 @@ def compare_on_network(in_flow, gradients, n_paths):
     """The variance is summed over the sampled weights. The cost is that of all the weights."""
     model = Neural.of(WIDTHS[0], in_flow)
 
-    def slopes(name, gradient):
-        options = run_options(n_paths) | {"wrt": name, "gradient": gradient}
-        return pj.sensitivity(lambda path: path.x, model, **options)[name]
+    sampled = np.linspace(0, len(model.weights) - 1, SAMPLED).astype(int)
 
-    rows, default = [], None
-    for estimator in (pj.CoupledDifference(), *gradients):
-        each = isinstance(estimator, pj.CoupledDifference)
-        run = functools.partial(slopes, "shifts" if each else "weights", estimator)
-        variance = np.sum(run().variance[slice(None) if each else model.sampled])
-        seconds = harness.seconds(run) * (len(model.weights) / SAMPLED if each else 1)
-        default = default or variance * seconds
-        work = float(variance * seconds / default)
-        rows.append([type(estimator).__name__, float(variance), 1e6 * seconds / n_paths, work])
+    def measured(model, name, gradient):
+        options, began = run_options(n_paths) | {"gradient": gradient}, time.perf_counter()
+        found = pj.sensitivity(lambda path: path.x, model, wrt=name, **options)[name]
+        return np.asarray(found.variance), time.perf_counter() - began
+
+    # The first call of each compiles.
+    each = [measured(model.alone(i), "shift", pj.CoupledDifference()) for i in (0, *sampled)][1:]
+    variances, seconds = np.transpose(each)
+    results = {"CoupledDifference": (np.sum(variances), np.mean(seconds) * len(model.weights))}
+    for gradient in gradients:
+        variances, seconds = [measured(model, "weights", gradient) for _ in range(2)][1]
+        results[type(gradient).__name__] = (np.sum(variances[sampled]), seconds)
+    default = np.prod(results["CoupledDifference"])
+    rows = [
+        [name, variance, 1e6 * seconds / n_paths, variance * seconds / default]
+        for name, (variance, seconds) in results.items()
+    ]
     place = f"{len(model.weights)} weights in the {'flow' if in_flow else 'rates'}"
     harness.print_table([place, "Variance", "µs a path", "Variance × cost"], rows)
 
@@ -225,7 +234,7 @@ def main():
 
 
 NETWORK_PARTS = {
-    "flow": functools.partial(compare_on_network, True, [pj.Branching(), pj.LikelihoodRatio()]),
+    "flow": functools.partial(compare_on_network, True, [pj.Branching()]),
     "rates": functools.partial(compare_on_network, False, [pj.Branching(), pj.LikelihoodRatio()]),
     "price-300": functools.partial(price_gradient, WIDTHS[0], True, pj.Branching()),
     "price-3000": functools.partial(price_gradient, WIDTHS[1], True, pj.Branching()),
