@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._compile.loops import scanned
 from .._engine import pauses
-from .._engine.draws import as_threefry, path_key
 from .._engine.finish import finish
 from .._engine.start import start
 from .._engine.state import State
@@ -20,11 +19,9 @@ from .._run.pool import Order
 from .._status import Outcome
 from .choice import Choice
 from .copies import Copies, Nudges, Trunk, copies_of, n_copies
-from .pilot import watched
+from .pilot import even_shares, watched
 from .task import Task
 from .terms import Terms
-
-_GOLDEN = 0x9E3779B9  # 2^32 divided by the golden ratio
 
 
 class Job(NamedTuple):
@@ -85,14 +82,7 @@ def _begun(task: Task, order: Order, span: Array, pauses_now: Array) -> Trunk:
         elapsed = jnp.where(pauses_now, share * span, jnp.inf)
         return Trunk(pauses.pausing(task.problem, start(task.problem, key), elapsed), key, span)
 
-    return jax.vmap(begin)(order.keys(task.key), span, _shares(task.key, order.numbers))
-
-
-def _shares(key: Array, numbers: Int[Array, " paths"]) -> Float[Array, " paths"]:
-    """Each is uniform between 0 and 1, and any run of paths covers that range evenly."""
-    first = jax.random.bits(as_threefry(path_key(key, jnp.uint32(2**31 + 1))), (), jnp.uint32)
-    turns = first + numbers.astype(jnp.uint32) * jnp.uint32(_GOLDEN)
-    return (as_real(turns >> 9) + 0.5) * 2.0**-23
+    return jax.vmap(begin)(order.keys(task.key), span, even_shares(task.key, order.numbers))
 
 
 def _elapsed(task: Task, states: State) -> Float[Array, " paths"]:

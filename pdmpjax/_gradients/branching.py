@@ -108,7 +108,7 @@ class Branching(Estimator):
             return None
         if np.any(slopes.biased):
             return (
-                "no nudge was found whose bias is below the standard error. To try one of your "
+                "no nudge was shown to have a bias below the standard error. To try one of your "
                 "own, use `Branching(nudge=...)` and its `bias()`"
             )
         return rests_on_few(slopes, "the copies", "a longer nudge: `Branching(nudge=...)`")

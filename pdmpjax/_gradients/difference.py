@@ -108,8 +108,8 @@ class CoupledDifference(Estimator):
             return None
         if np.any(slopes.biased):
             return (
-                "no step was found whose bias is below the standard error. The mean may have a "
-                "corner or a jump here, or the parameter may need float64. To try a step of your "
+                "no step was shown to have a bias below the standard error. The mean may have a "
+                "corner or a jump here, or need more paths or float64. To try a step of your "
                 "own, use `CoupledDifference(steps={name: step})` and its `bias()`"
             )
         cure = "a longer step: `CoupledDifference(steps={name: step})`"

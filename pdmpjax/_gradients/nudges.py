@@ -81,15 +81,19 @@ def _overridden(nudges: Nudges, given: PyTree, trunk: Trunk) -> Nudges:
     return nudges._replace(size=jnp.where(sizes > 0, sizes, nudges.size))
 
 
+def _changes(run: Branches, kept: Array) -> Changes:
+    rows = lambda leaf: jax.lax.collapse(leaf, 0, 2)
+    # The copies of one site are neighbours.
+    at_site = run.copies.weights != 0
+    paired = jnp.any(at_site[..., 1:] & at_site[..., :-1], 1) & kept[:, None]
+    return Changes.between(rows(run.values[:, 1:]), rows(run.values[:, :-1]), rows(paired))
+
+
 def _evidence(job: Job, both: Branches) -> Evidence:
     near, far = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
     kept, slopes = near.kept & far.kept, near.copies.slopes[..., None]
     slope, far_slope = (jnp.sum(slopes * it.worth(it.values[..., :-2]), 1) for it in (near, far))
-    rows = lambda leaf: jax.lax.collapse(leaf, 0, 2)
-    # The copies of one site are neighbours.
-    at_site = far.copies.weights != 0
-    paired = jnp.any(at_site[..., 1:] & at_site[..., :-1], 1) & kept[:, None]
-    changes = Changes.between(rows(far.values[:, 1:]), rows(far.values[:, :-1]), rows(paired))
+    near_changes, changes = (_changes(it, kept) for it in (near, far))
     leverage = jnp.sum(jnp.abs(slopes * near.copies.weights), (1, 2))
     error = pilot.solver_error(job.task, changes.values) * Moments.of(leverage, kept).mean
     n_failed = jnp.sum(near.last.outcome > Outcome.UNTIL)
@@ -98,6 +102,7 @@ def _evidence(job: Job, both: Branches) -> Evidence:
         gap=Moments.of(far_slope - slope, kept),
         rounding=jnp.nan_to_num(error),
         effects=changes.effects(_GAIN),
+        levels_off=changes.level_off(near_changes),
         unfit=jnp.maximum(near.failures.n, far.failures.n) > 2 * n_failed,
         again=jnp.asarray(False),
     )

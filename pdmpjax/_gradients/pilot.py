@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compile.loops import repeated
-from .._engine.draws import path_key
+from .._engine.draws import as_threefry, path_key
 from .._engine.trees import select
 from .._methods.control import default_tolerance
 from .._model import Scalar
@@ -28,6 +28,7 @@ Notes = TypeVar("Notes")
 FAR = 5
 _SHARE, _FEWEST = 20, 64  # one path in so many is repeated in the pilot
 _MOST_ROUNDS = 16
+_GOLDEN = 0x9E3779B9  # 2^32 divided by the golden ratio
 _SIGNIFICANT = 3.5  # standard errors
 _TELLING = 15  # changed paths, which it takes to reach that
 _NEGLIGIBLE = 1e-4  # of the derivative: a bias that counts as none, even where there is no noise
@@ -36,7 +37,7 @@ _ENOUGH, _AIM, _TOO_MUCH = 0.15, 0.4, 1.0
 
 
 class Changes(NamedTuple):
-    """What the far step does to the statistic's entries, and then to `n_events` and `t`."""
+    """What a step does to the statistic's entries, and then to `n_events` and `t`."""
 
     values: Moments
     distances: Moments  # between the two ends of each difference
@@ -48,10 +49,19 @@ class Changes(NamedTuple):
         differs = (jnp.abs(a - b) > 0).astype(a.dtype)
         return Changes(both, Moments.of(jnp.abs(a - b), kept), Moments.of(differs, kept))
 
+    @property
+    def scale(self) -> Float[Array, " entries"]:
+        return 0.8 * jnp.sqrt(self.values.variance) + 0.2 * jnp.abs(self.values.mean)
+
+    def level_off(self, near: "Changes") -> Bool[Array, ""]:
+        """Whether these are hardly larger than those of the near step."""
+        scale = jnp.where(near.differs.magnitudes >= 4, self.scale, jnp.inf)  # fewer may be chance
+        size = lambda changes: jnp.nansum(changes.distances.mean / scale)
+        return size(self) < 1.5 * size(near)
+
     def effects(self, gain: float = 1) -> Float[Array, " 2"]:
         """On the statistic as a whole, and on the entry that moves most. 1 is a large change."""
-        scale = 0.8 * jnp.sqrt(self.values.variance) + 0.2 * jnp.abs(self.values.mean)
-        each = jnp.minimum(gain * self.distances.mean / scale, 2 * self.differs.mean)
+        each = jnp.minimum(gain * self.distances.mean / self.scale, 2 * self.differs.mean)
         entries, events = each[:-2], jnp.max(jnp.nan_to_num(each[-2:]))
         # A constant entry is NaN here. One that stands still is content if the events move.
         least, most = jnp.nan_to_num(jnp.stack([jnp.nanmin(entries), jnp.nanmax(entries)]))
@@ -64,14 +74,15 @@ class Evidence(NamedTuple):
     slope: Moments  # of each path's contribution, at the step
     gap: Moments  # the same at the far step, less that
     rounding: Float[Array, " size"]  # as much of the gap as the solver's errors could make
-    effects: Float[Array, " 2"]
+    effects: Float[Array, " 2"]  # of the far step
+    levels_off: Bool[Array, ""]
     unfit: Bool[Array, ""]  # the step is too long for another reason, as when paths fail
     again: Bool[Array, ""]  # the round has only shown how to try the same step better
 
 
 class Step(NamedTuple):
     length: Scalar
-    biased: Bool[Array, ""]  # no step was found whose bias is below the standard error
+    biased: Bool[Array, ""]  # no step was shown to have a bias below the standard error
 
 
 class _Search(NamedTuple):
@@ -81,6 +92,7 @@ class _Search(NamedTuple):
     leap: Scalar  # the factor to go by where the evidence gives a direction and no distance
     best: Step
     merit: Scalar
+    blind: Bool[Array, ""]  # the best step was lengthened, and changed too few paths to be judged
     rounds_left: Int[Array, ""]
 
 
@@ -103,7 +115,7 @@ def chosen_step(
     search, notes = repeated(
         lambda now: now[0].rounds_left > 0, one_round, (_new(first, wanted), notes)
     )
-    return search.best, notes
+    return _verdict(search), notes
 
 
 def pilot_size(n_paths: int) -> int:
@@ -114,6 +126,13 @@ def pilot_size(n_paths: int) -> int:
 def pilot_key(key: Array) -> Array:
     """That of no path, so that the step is independent of the paths that it is used on."""
     return path_key(key, jnp.uint32(2**31))
+
+
+def even_shares(key: Array, numbers: Int[Array, " paths"]) -> Float[Array, " paths"]:
+    """Each is uniform between 0 and 1, and any run of paths covers that range evenly."""
+    first = jax.random.bits(as_threefry(path_key(key, jnp.uint32(2**31 + 1))), (), jnp.uint32)
+    turns = first + numbers.astype(jnp.uint32) * jnp.uint32(_GOLDEN)
+    return (as_real(turns >> 9) + 0.5) * 2.0**-23
 
 
 def within_steps(task: Task, n_steps: Int[Array, ""]) -> Task:
@@ -144,7 +163,13 @@ def stands_out(moments: Moments, rounding: Array) -> Bool[Array, " size"]:
 def _new(first: Scalar, wanted: Array) -> _Search:
     rounds = jnp.where(wanted, _MOST_ROUNDS, 0).astype(jnp.int32)
     zero, endless, best = as_real(0), as_real(jnp.inf), Step(first, jnp.asarray(False))
-    return _Search(first, zero, endless, as_real(8), best, -endless, rounds)
+    return _Search(first, zero, endless, as_real(8), best, -endless, jnp.asarray(False), rounds)
+
+
+@jax.jit
+def _verdict(search: _Search) -> Step:
+    length, biased = search.best
+    return Step(length, biased | (search.blind & (search.too_long >= 4 * length)))
 
 
 @jax.jit
@@ -152,16 +177,19 @@ def _advanced(
     search: _Search, evidence: Evidence, n_paths: int, shortest: Scalar, longest: Scalar
 ) -> _Search:
     step, effect = search.step, evidence.effects[0]
-    excess = _excess_bias(evidence, n_paths)
+    # A step on a plateau can be far off where the pilot is too noisy to show it. Paths that part
+    # company at any step look alike, so this counts only against a step that was lengthened.
+    on_plateau = evidence.levels_off & (search.too_short > 0)
+    excess = jnp.where(on_plateau, jnp.inf, _excess_bias(evidence, n_paths))
     biased = excess > 1
     short = ~biased & (effect < _ENOUGH)
     long = biased | ((effect > _TOO_MUCH) & (search.too_short > 0))
 
-    # Of the steps that show no bias, a later one has to do clearly more than an earlier one, and
-    # to change enough paths that a bias would have shown.
+    # Of the steps that show no bias, a later one has to do clearly more than an earlier one. An
+    # effect on too few paths for a bias to show counts for little, unless one showed just above.
     telling = evidence.effects >= jnp.minimum(2 * _TELLING / evidence.slope.n, _ENOUGH)
-    effects = jnp.where(telling | (search.too_long < 4 * step), evidence.effects, 0)
-    merit = jnp.sum(jnp.log(jnp.clip(effects, 1e-30, _ENOUGH)))
+    most = jnp.where(telling | (search.too_long < 4 * step), _ENOUGH, 1e-20)
+    merit = jnp.sum(jnp.log(jnp.clip(evidence.effects, 1e-30, most)))
     better = ~biased & (~(short | long) | (merit > search.merit + 0.5))
     first_choice = better | (search.merit == -jnp.inf)
     low, high = jnp.where(short, step, search.too_short), jnp.where(long, step, search.too_long)
@@ -185,6 +213,7 @@ def _advanced(
         leap=jnp.where(leaps, search.leap**2, search.leap),
         best=select(first_choice, Step(step, biased), search.best),
         merit=jnp.where(better, merit, search.merit),
+        blind=jnp.where(better, (search.too_short > 0) & ~telling[1], search.blind),
         rounds_left=jnp.where(done, 0, search.rounds_left),
     )
     advanced = select(evidence.again, search, advanced)

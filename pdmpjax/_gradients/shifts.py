@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compile.loops import scanned
+from .._engine.start import first_values
 from .._model import Scalar
+from .._parameters import as_real
 from .._run.chunk import Chunk
 from .._run.moments import Moments
+from .._run.pool import Order
 from .._run.scheduler import Scheduler
 from .._solution import Solution
 from . import pilot, stencils
@@ -54,12 +58,29 @@ class Shift(NamedTuple):
         return (distance <= self.room) & jnp.stack([True, ~keeps_below])
 
 
+class _Response(NamedTuple):
+    """That of the flow and the rates in fixed states, which shows even where it is faint."""
+
+    values: Moments
+    slope: Moments
+    gap: Moments
+
+    def is_bent(self, step: Scalar) -> Bool[Array, ""]:
+        """Whether the far step is beyond the range in which they are roughly straight."""
+        size = self.values.magnitudes / self.values.n
+        rounding = 32 * jnp.finfo(size.dtype).eps * size / step
+        gap = jnp.where(pilot.stands_out(self.gap, rounding), jnp.abs(self.gap.mean), 0)
+        return jnp.nansum(gap / size) > jnp.nansum(self.slope.magnitudes / self.slope.n / size) / 2
+
+
 class _Round(NamedTuple):
     slope: Moments
     gap: Moments
     bend: Moments  # the second difference at the step
     kink: Moments  # the same, less what the far step's leads one to expect
-    changes: Changes
+    near: Changes
+    far: Changes
+    model: _Response
     n_lost: Int[Array, " points"]  # of the paths that succeed unshifted
     n_failed: Int[Array, ""]  # unshifted
 
@@ -118,31 +139,59 @@ def _formulas(side: Array) -> stencils.Pair:
 def _chunk_round(
     task: Task, choice: Choice, points: Array, side: Array, step: Scalar, chunk: Chunk
 ) -> _Round:
-    def at_point(n_steps: Array, point: Any) -> tuple[Array, tuple[Array, Array]]:
+    def at_point(n_steps: Array, point: Any) -> tuple[Array, tuple]:
         moved = pilot.within_steps(choice.placed(task, points[point]), n_steps)
         paths = dataclasses.replace(chunk, advises=False).paths(moved.problem, moved.key)
-        values, ok, most = chunk.call(_measured, moved, paths)
-        return jnp.where(point == 0, most, n_steps), (values, ok)
+        row, most = chunk.call(_measured, moved, paths)
+        return jnp.where(point == 0, most, n_steps), row
 
-    values, ok = scanned(at_point, jnp.asarray(task.problem.max_steps), len(points))
-    return chunk.call(_round, values, ok, chunk.order.wanted, side, step)
-
-
-def _measured(task: Task, paths: Solution) -> tuple[Array, Array, Array]:
-    return jax.vmap(functools.partial(pilot.watched, task))(paths), paths.ok, jnp.max(paths.n_steps)
+    values, ok, ends = scanned(at_point, jnp.asarray(task.problem.max_steps), len(points))
+    driven = chunk.call(_driven, task, choice, points, chunk.order, ends)
+    return chunk.call(_round, values, driven, ok, chunk.order.wanted, side, step)
 
 
-def _round(values: Array, ok: Array, wanted: Array, side: Array, step: Scalar) -> _Round:
+def _measured(task: Task, paths: Solution) -> tuple[tuple, Array]:
+    values = jax.vmap(functools.partial(pilot.watched, task))(paths)
+    return (values, paths.ok, (paths.t, paths.x, paths.y)), jnp.max(paths.n_steps)
+
+
+def _driven(task: Task, choice: Choice, points: Array, order: Order, ends: tuple) -> Array:
+    """The flow and the rates at each point, in a state between each unshifted path's two ends."""
+    problem = task.problem
+
+    def along(point: Array, key: Array, share: Scalar, end: tuple) -> Array:
+        model, (x, y) = choice.placed(task, point).problem.model, first_values(problem, key)
+        # The ends themselves may all sit on one threshold, which no path stays on.
+        between = jax.tree.map(lambda a, b: a + share * (b - a), (problem.t0.high, x), end[:2])
+        both = [(model.flow(*between, y), model.rates(*between, y)) for y in (y, end[2])]
+        return as_real(jnp.real(ravel_pytree(both)[0]))
+
+    shares = pilot.even_shares(task.key, order.numbers)
+    paths = (order.keys(task.key), shares, jax.tree.map(lambda leaf: leaf[0], ends))
+    return jax.vmap(lambda point: jax.vmap(functools.partial(along, point))(*paths))(points)
+
+
+def _round(
+    values: Array, driven: Array, ok: Array, wanted: Array, side: Array, step: Scalar
+) -> _Round:
     formulas, kept = _formulas(side), wanted & jnp.all(ok, 0)
+
+    def slope_and_gap(values: Array) -> tuple[Moments, Moments]:
+        near, far = (weighted(w / step, values - values[0]) for w in (formulas.near, formulas.far))
+        return Moments.of(near, kept), Moments.of(far - near, kept)
+
+    def across(i: int) -> Changes:
+        return Changes.between(jnp.where(side == 0, values[i], values[0]), values[i + 1], kept)
+
     changes = (values - values[0])[..., :-2]
-    near, far = (weighted(weights / step, changes) for weights in (formulas.near, formulas.far))
     bend, far_bend = changes[1] + changes[2], changes[3] + changes[4]
     return _Round(
-        slope=Moments.of(near, kept),
-        gap=Moments.of(far - near, kept),
+        *slope_and_gap(changes),
         bend=Moments.of(bend, kept),
         kink=Moments.of(bend - far_bend / FAR**2, kept),
-        changes=Changes.between(jnp.where(side == 0, values[3], values[0]), values[4], kept),
+        near=across(1),
+        far=across(3),
+        model=_Response(Moments.of(jnp.max(jnp.abs(driven), 0), kept), *slope_and_gap(driven)),
         n_lost=jnp.sum(wanted & ok[0] & ~ok, 1, dtype=jnp.int32),
         n_failed=jnp.sum(wanted & ~ok[0], dtype=jnp.int32),
     )
@@ -151,7 +200,7 @@ def _round(values: Array, ok: Array, wanted: Array, side: Array, step: Scalar) -
 @jax.jit
 def _evidence(task: Task, shift: Shift, side: Array, found: _Round) -> tuple[Evidence, Array]:
     """What a round shows, and the room that is left between the points at which paths failed."""
-    offsets, error = _formulas(side).offsets, pilot.solver_error(task, found.changes.values)
+    offsets, error = _formulas(side).offsets, pilot.solver_error(task, found.far.values)
     lost = found.n_lost > found.n_failed
     edge = lambda sign: jnp.min(jnp.where(lost & (sign * offsets > 0), jnp.abs(offsets), jnp.inf))
     room = jnp.minimum(shift.room, 0.99 * shift.step * jnp.stack([edge(-1), edge(1)]))
@@ -161,5 +210,13 @@ def _evidence(task: Task, shift: Shift, side: Array, found: _Round) -> tuple[Evi
     size = jnp.abs(found.bend.mean) + 2 * shift.step * jnp.abs(found.slope.mean)
     sharp = pilot.stands_out(found.kink, 4 * error) & (jnp.abs(found.kink.mean) > size / 4)
     unfit = jnp.any(lost) | (jnp.any(sharp) & (side == 0) & (shift.value != 1))
-    effects = found.changes.effects()
-    return Evidence(found.slope, found.gap, 4 * error / shift.step, effects, unfit, again), room
+    evidence = Evidence(
+        slope=found.slope,
+        gap=found.gap,
+        rounding=4 * error / shift.step,
+        effects=found.far.effects(),
+        levels_off=found.far.level_off(found.near),
+        unfit=unfit | found.model.is_bent(shift.step),
+        again=again,
+    )
+    return evidence, room

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax._gradients import copies
-from tests.gradient_models import RUN, Kicked, T, assert_near, kicked_moment
+from tests.gradient_models import RUN, Kicked, T, assert_near, kicked_moment, kicked_slopes
 from tests.support import KEY
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -117,6 +117,25 @@ def test_forced_jumps_are_counted_whether_the_flow_or_a_jump_leads_to_them():
     # The phase is uniform, and a push gains less where the boundary cuts it short.
     assert_near(found["rate"], T * (0.1 - 0.1**2 / 2))
     assert found["drift"].stderr < 0.2
+
+
+class Slaved(Kicked):
+    """A second entry follows x within a millionth of the time, and lags it by as much."""
+
+    def initial(self, key):
+        x, y = super().initial(key)
+        return jnp.array([x, x]), y
+
+    def flow(self, t, x, y):
+        return jnp.array([super().flow(t, x[0], y), 1e6 * (x[0] - x[1])])
+
+
+@pytest.mark.slow
+def test_it_works_under_stiff():
+    options = FEW | {"method": pj.Stiff(rtol=1e-4), "gradient": pj.Branching(relative_nudge=0.1)}
+    found = pj.sensitivity(lambda path: path.x[1], Slaved(), wrt=["rate", "decay"], **options)
+    for name, value in {"rate": 0.5, "decay": 1.0}.items():
+        assert_near(found[name], kicked_slopes(name, value)[0])
 
 
 @pytest.mark.slow

@@ -38,6 +38,7 @@ class Dial(pj.PDMP):
 
     def rates(self, t, x, n):
         rate = 2 * jnp.exp(self.z(EXPONENT)) + self.z(OFFSET) + x + jnp.tanh(self.z(SWITCH))
+        rate += jnp.tanh(self.z(FAINT)) / 20
         rate = jnp.where(self.use == RATE, self.z(RATE), rate)
         return rate * (t < self.breakpoints()[0]) + jnp.exp(-(self.z(PEAK) ** 2)) * (
             self.use == PEAK
@@ -50,7 +51,7 @@ class Dial(pj.PDMP):
         return x, n + jax.random.bernoulli(key, jnp.where(self.use == CHANCE, self.z(CHANCE), 1))
 
 
-EXPONENT, OFFSET, DRIFT, SWITCH, RATE, THRESHOLD, PEAK, CHANCE = range(8)
+EXPONENT, OFFSET, DRIFT, SWITCH, RATE, THRESHOLD, PEAK, CHANCE, FAINT = range(9)
 # A model, and the derivative of its mean count with respect to z.
 CASES = {
     "an offset of 1e-9": (Dial(1e-9, 0, 1, OFFSET), 1),
@@ -65,6 +66,7 @@ CASES = {
     "a switch at 1e4": (Dial(1e4, 1e4, 1, SWITCH), 1),
     "a threshold at 1e6": (Dial(1e6, 1e6, 1, THRESHOLD), 2),
     "a threshold at 1e-6": (Dial(1e-6, 0, 1, THRESHOLD), 2),
+    "a threshold at the start": (Dial(0, 1, 1, THRESHOLD), 2),
     "beside a peak": (Dial(1000.5, 1000, 1, PEAK), -2 * math.exp(-0.25)),
     "a chance of 1e-6": (Dial(1e-6, 0, 1, CHANCE), 2),
     "a chance of 0.999": (Dial(0.999, 0, 1, CHANCE), 2),
@@ -94,8 +96,13 @@ def test_95_percent_intervals_cover_the_truth():
         found = slope(model, key=jax.random.key(seed))
         return abs(found.mean["count"] - exact / model.unit) <= 1.96 * found.stderr["count"]
 
-    # At 95%, coverage below 85% in 60 tries has a chance of 0.001.
+    # At 95%, coverage below 85% in 64 tries has a chance of 0.001.
     assert np.mean([covers(i, *case) for i, case in enumerate(4 * [*CASES.values()], 1)]) >= 0.85
+
+
+@pytest.mark.parametrize("model", [Dial(1e-6, 0, 1, FAINT), Dial(1e3, 1e3, 1, FAINT)])
+def test_no_step_lies_on_the_plateau_of_a_faint_effect(model):
+    assert_near(slope(model, n_paths=4000), 1 / 20, "count", standard_errors=3)
 
 
 def test_a_given_step_is_taken_as_it_is():
@@ -104,7 +111,7 @@ def test_a_given_step_is_taken_as_it_is():
 
 
 def test_a_mean_that_jumps_here_is_reported():
-    with pytest.warns(UserWarning, match="`value`.*no step was found"):
+    with pytest.warns(UserWarning, match="`value`.*no step was shown"):
         slope(Dial(1e9, 1e9, 1e-12, SWITCH))
 
 
