@@ -203,8 +203,10 @@ def compare_on_network(in_flow, gradients, n_paths):
 
     # The first call of each compiles.
     each = [measured(model.alone(i), "shift", pj.CoupledDifference()) for i in (0, *sampled)][1:]
-    variances, seconds = np.transpose(each)
-    results = {"CoupledDifference": (np.sum(variances), np.mean(seconds) * len(model.weights))}
+    variances, seconds = zip(*each, strict=True)
+    results: dict = {
+        "CoupledDifference": (np.sum(variances), np.mean(seconds) * len(model.weights))
+    }
     for gradient in gradients:
         variances, seconds = [measured(model, "weights", gradient) for _ in range(2)][1]
         results[type(gradient).__name__] = (np.sum(variances[sampled]), seconds)

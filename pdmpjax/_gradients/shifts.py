@@ -162,8 +162,8 @@ def _driven(task: Task, choice: Choice, points: Array, order: Order, ends: tuple
     def along(point: Array, key: Array, share: Scalar, end: tuple) -> Array:
         model, (x, y) = choice.placed(task, point).problem.model, first_values(problem, key)
         # The ends themselves may all sit on one threshold, which no path stays on.
-        between = jax.tree.map(lambda a, b: a + share * (b - a), (problem.t0.high, x), end[:2])
-        both = [(model.flow(*between, y), model.rates(*between, y)) for y in (y, end[2])]
+        t, x = jax.tree.map(lambda a, b: a + share * (b - a), (problem.t0.high, x), end[:2])
+        both = [(model.flow(t, x, y), model.rates(t, x, y)) for y in (y, end[2])]
         return as_real(jnp.real(ravel_pytree(both)[0]))
 
     shares = pilot.even_shares(task.key, order.numbers)
