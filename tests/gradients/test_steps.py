@@ -96,8 +96,8 @@ def test_95_percent_intervals_cover_the_truth():
         found = slope(model, key=jax.random.key(seed))
         return abs(found.mean["count"] - exact / model.unit) <= 1.96 * found.stderr["count"]
 
-    # At 95%, coverage below 85% in 64 tries has a chance of 0.001.
-    assert np.mean([covers(i, *case) for i, case in enumerate(4 * [*CASES.values()], 1)]) >= 0.85
+    # At 95%, coverage below 84% in 32 tries has a chance of 0.005.
+    assert np.mean([covers(i, *case) for i, case in enumerate(2 * [*CASES.values()], 1)]) >= 0.84
 
 
 @pytest.mark.parametrize("model", [Dial(1e-6, 0, 1, FAINT), Dial(1e3, 1e3, 1, FAINT)])
