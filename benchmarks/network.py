@@ -181,7 +181,7 @@ def main():
                     "libroadrunner",
                     "Times as fast",
                 ],
-                [["BioModel 293", *beside_roadrunner(path, 1000.0, 64)]],
+                [["BioModel 293", *beside_roadrunner(path, 300.0, 64)]],
             )
 
 

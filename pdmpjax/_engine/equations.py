@@ -60,17 +60,12 @@ class Equations(eqx.Module):
         for name, arguments in (optional | {"exact_flow": (*state, state[0])}).items():
             if defines(model, name):
                 functions[name] = method(name, *arguments)
-        if (sparsity := None if form is None else form.sparsity) is not None:
-            y, events = state[2], jax.ShapeDtypeStruct((sparsity.width,), np.int32)
-            sparse = {"moving_rates": state, "some_rates": (y, events)}
-            sparse |= {"steady_rates": (y,), "shared_inputs": (y,)}
-            functions |= {name: method(name, *arguments) for name, arguments in sparse.items()}
+        sparsity = None if form is None else form.sparsity
+        functions |= {} if sparsity is None else _sparse_methods(sparsity, state, method)
         leaves, structure = jax.tree.flatten(state)
         _warn_of_slips(f"`{type(model).__name__}.jump`", functions, len(leaves))
-        layout = (structure, tuple(leaves))
-        return Equations(
-            parameters, functions, layout, model.silent_boundaries(), sparsity
-        ), initial
+        layout, n_silent = (structure, tuple(leaves)), model.silent_boundaries()
+        return Equations(parameters, functions, layout, n_silent, sparsity), initial
 
     @property
     def state(self) -> tuple[Any, PyTree, PyTree]:
@@ -163,6 +158,15 @@ def _call_method(rebuilt: Callable, name: str, parameters: dict, *arguments: Any
     """The methods of `Sparsity` are no user's code, and need no checks."""
     model = rebuilt(parameters)
     return (getattr(calls, name, None) or getattr(type(model), name))(model, *arguments)
+
+
+def _sparse_methods(
+    sparsity: Sparsity, state: tuple, method: Callable[..., Traced]
+) -> dict[str, Traced]:
+    y, events = state[2], jax.ShapeDtypeStruct((sparsity.width,), np.int32)
+    arguments = {"moving_rates": state, "some_rates": (y, events)}
+    arguments |= {"steady_rates": (y,), "shared_inputs": (y,)}
+    return {name: method(name, *given) for name, given in arguments.items()}
 
 
 def _packed_start(initial: tuple, names: tuple, apart: Collection[str]) -> tuple[PyTree, PyTree]:

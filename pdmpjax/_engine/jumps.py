@@ -73,13 +73,12 @@ def make_jump(
     key: PRNGKeyArray,
 ) -> State:
     t, old_x, old_y = segment.schedule.within_span(state.t.high), state.x, state.y
-    x, y = segment.model.jump(
-        t, old_x, old_y, select(not is_packed(old_y) or jumps, event, -1), key
-    )
     # What is packed in y is changed in place. To select it, or check it, would visit every entry.
+    told = select(jumps, event, -1) if is_packed(old_y) else event
+    x, y = segment.model.jump(t, old_x, old_y, told, key)
     taken = lambda new, old: new if is_named(new) else select(jumps, new, old)
     x, y = select(jumps, x, old_x), jax.tree.map(taken, y, old_y, is_leaf=is_named)
-    unpacked = [part for part in jax.tree.leaves(y, is_leaf=is_named) if not is_named(part)]
+    loose = [part for part in jax.tree.leaves(y, is_leaf=is_named) if not is_named(part)]
     residue = state.residue
     if residue is not None:
         keep = lambda rest, new, old: rest if new is old else jnp.where(new == old, rest, 0)
@@ -87,7 +86,7 @@ def make_jump(
     room = state.record.events.room
     outcome = first_outcome(
         # An infinite y can mean "never", as for the time of a next dose.
-        (jumps & (not_finite(x) | any_leaf(jnp.isnan, unpacked)), Outcome.BAD_JUMP),
+        (jumps & (not_finite(x) | any_leaf(jnp.isnan, loose)), Outcome.BAD_JUMP),
         (room > 0 and counts & (state.n_events >= room), Outcome.EVENTS_FULL),
     )
     return state._replace(

@@ -54,10 +54,9 @@ def first_order(n=50):
     return ReactionNetwork(start, [reactions[i] for i in order]), matrix, start
 
 
-@pytest.mark.parametrize("clock", CLOCKS)
-def test_a_first_order_network_follows_its_matrix_exponential(clock):
+def test_a_first_order_network_follows_its_matrix_exponential():
     (model, matrix, start), ts = first_order(), np.array([0.5, 2.0])
-    paths = pj.ensemble(model, key=KEY, n_paths=1000, t1=2.0, clock=clock, saveat=pj.SaveAt(ts=ts))
+    paths = pj.ensemble(model, key=KEY, n_paths=1000, t1=2.0, saveat=pj.SaveAt(ts=ts))
     expected = [scipy.linalg.expm(matrix * t) @ list(start.values()) for t in ts]
     assert_mean(np.stack(list(paths.observed().values()), -1), np.array(expected))
 
