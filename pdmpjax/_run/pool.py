@@ -44,6 +44,7 @@ class Queue(NamedTuple):
     places: Int[Array, " room"]  # the place in the order of each of those paths
     held: Int[Array, " lanes"]  # and of the path in each lane
     n_loaded: Int[Array, ""]
+    resumed: Bool[Array, ""] | None  # None if the paths are at their start, with empty tables
 
 
 class Pool(NamedTuple):
@@ -63,15 +64,17 @@ def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int)
         return Pool(start(problem, key))
     paths = _each(start, problem, order.varied, order.keys(key))
     paths = paths._replace(outcome=jnp.where(order.wanted, paths.outcome, Outcome.T1))
-    return loaded(paths, n_lanes)
+    return loaded(paths, n_lanes, resumed=False)
 
 
-def loaded(paths: State, n_lanes: int) -> Pool:
+def loaded(paths: State, n_lanes: int, resumed: bool = True) -> Pool:
     """A pool of paths in any states. One that has ended passes through unchanged."""
     if n_lanes >= len(paths.outcome):
         return Pool(paths)
     places = jnp.arange(len(paths.outcome), dtype=jnp.int32)
-    queue = Queue(paths, places, places[:n_lanes], jnp.int32(n_lanes))
+    queue = Queue(
+        paths, places, places[:n_lanes], jnp.int32(n_lanes), jnp.asarray(True) if resumed else None
+    )
     return Pool(_rows(paths, slice(n_lanes)), queue)
 
 
@@ -152,13 +155,15 @@ def _refilled(pool: Pool, n_paths: Int[Array, ""]) -> Pool:
     paths, places = _put_back(queue, *_rows((lanes, queue.held), leaving))
 
     def replaced(old: Any, waiting: Any) -> Any:
-        if isinstance(old, Rows):  # a table's stale rows are never read
+        if isinstance(old, Rows):  # a new path never reads a table's stale rows
             return old
         return jnp.where(jnp.expand_dims(swapped, range(1, old.ndim)), _rows(waiting, fresh), old)
 
-    lanes = jax.tree.map(replaced, lanes, paths, is_leaf=lambda node: isinstance(node, Rows))
+    stays = lambda node: queue.resumed is None and isinstance(node, Rows)
+    lanes = jax.tree.map(replaced, lanes, paths, is_leaf=stays)
     n_loaded = queue.n_loaded + jnp.sum(swapped, dtype=jnp.int32)
-    return Pool(lanes, Queue(paths, places, jnp.where(swapped, fresh, queue.held), n_loaded))
+    held = jnp.where(swapped, fresh, queue.held)
+    return Pool(lanes, Queue(paths, places, held, n_loaded, queue.resumed))
 
 
 def _put_back(queue: Queue, ended: State, places: Array) -> tuple[State, Array]:
