@@ -53,10 +53,6 @@ class PDMP(eqx.Module):
         """Optional. When entry b rises through zero, `jump` runs with `event = M + b`."""
         return jnp.zeros(0)
 
-    def silent_boundaries(self) -> int:
-        """Optional. How many of the last boundaries are bookkeeping: their jumps are no events."""
-        return 0
-
     def breakpoints(self) -> Float[Array, " breakpoints"]:
         """Optional. The times, in any order, at which the flow or the rates are discontinuous."""
         return jnp.zeros(0)
@@ -80,18 +76,6 @@ class PDMP(eqx.Module):
     def check_initial(self, x: PyTree, y: PyTree) -> None:
         """Optional. Raise `ValueError` if a user's `initial=(x, y)` is not a possible state."""
 
-    def complete_start(self, t: Scalar, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
-        """Optional. Any start state, a user's too, with what follows from it and `t0` filled in."""
-        return x, y
-
-    def out_of_room(self, x: PyTree, y: PyTree) -> Bool[Array, ""] | bool:
-        """Optional. Whether a queue in the state has overflowed, which fails the path."""
-        return False
-
-    def warnings(self, x: PyTree, y: PyTree) -> dict[str, Bool[Array, ""]]:
-        """Optional. Messages, each of which is a warning if it is true of any path at its end."""
-        return {}
-
     def mean_field(self) -> "PDMP":
         """Optional. The deterministic limit of this model, which observes the same names."""
         raise ValueError(
@@ -101,6 +85,24 @@ class PDMP(eqx.Module):
     def _why_negative(self, t: Scalar, x: PyTree, y: PyTree) -> str | None:
         """The cause and the cure of a negative rate in this state, in the model's own terms."""
         return None
+
+    # What follows serves the models that are read from files. It is not public.
+
+    def _silent_boundaries(self) -> int:
+        """How many of the last boundaries are bookkeeping: their jumps are no events."""
+        return 0
+
+    def _complete_start(self, t: Scalar, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+        """Any start state, a user's too, with what follows from it and `t0` filled in."""
+        return x, y
+
+    def _out_of_room(self, x: PyTree, y: PyTree) -> Bool[Array, ""] | bool:
+        """Whether a queue in the state has overflowed, which fails the path."""
+        return False
+
+    def _warnings(self, x: PyTree, y: PyTree) -> dict[str, Bool[Array, ""]]:
+        """Messages, each of which is a warning if it is true of any path at its end."""
+        return {}
 
 
 def defines(model: PDMP, method: str) -> bool:

@@ -17,7 +17,7 @@ def initial(model: PDMP, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
 
 
 def complete_start(model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
-    return arrays(tuple(model.complete_start(t, *_copy((x, y)))))
+    return arrays(tuple(model._complete_start(t, *_copy((x, y)))))
 
 
 def flow(model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> PyTree:
@@ -66,11 +66,11 @@ def observe(model: PDMP, t: Scalar, x: PyTree, y: PyTree) -> Observed:
 
 
 def out_of_room(model: PDMP, x: PyTree, y: PyTree) -> Array:
-    return jnp.asarray(model.out_of_room(x, y))
+    return jnp.asarray(model._out_of_room(x, y))
 
 
 def warnings(model: PDMP, x: PyTree, y: PyTree) -> dict[str, Array]:
-    return arrays(model.warnings(x, y))
+    return arrays(model._warnings(x, y))
 
 
 def level(value: Array) -> Float[Array, "..."]:

@@ -50,13 +50,13 @@ class Equations(eqx.Module):
 
         functions = {} if initial is not None else {"initial": method("initial", key_shape())}
         start = functions["initial"].result if initial is None else _shapes_at(initial)
-        if defines(model, "complete_start"):
-            functions["complete_start"] = method("complete_start", *_as_state(start))
-            start = functions["complete_start"].result
+        if defines(model, "_complete_start"):
+            functions["_complete_start"] = method("_complete_start", *_as_state(start))
+            start = functions["_complete_start"].result
         state, changes = _settled(start, method, flows=defines(model, "flow"))
         functions |= changes | {name: method(name, *state) for name in ("rates", "observe")}
         optional = {"total_rate": state, "boundaries": state, "breakpoints": ()}
-        optional |= {"out_of_room": state[1:], "warnings": state[1:]}
+        optional |= {"_out_of_room": state[1:], "_warnings": state[1:]}
         for name, arguments in (optional | {"exact_flow": (*state, state[0])}).items():
             if defines(model, name):
                 functions[name] = method(name, *arguments)
@@ -64,7 +64,7 @@ class Equations(eqx.Module):
         functions |= {} if sparsity is None else _sparse_methods(sparsity, state, method)
         leaves, structure = jax.tree.flatten(state)
         _warn_of_slips(f"`{type(model).__name__}.jump`", functions, len(leaves))
-        layout, n_silent = (structure, tuple(leaves)), model.silent_boundaries()
+        layout, n_silent = (structure, tuple(leaves)), model._silent_boundaries()
         return Equations(parameters, functions, layout, n_silent, sparsity), initial
 
     @property
@@ -88,9 +88,9 @@ class Equations(eqx.Module):
 
     def start_state(self, t: Scalar, initial: Any, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         start = self._call("initial", key) if initial is None else folded(initial)
-        if self.defines("complete_start"):
+        if self.defines("_complete_start"):
             start = calls.cast_like(_as_state(shapes_of(calls.arrays(start)))[1:], start)
-            start = self._call("complete_start", t, *start)
+            start = self._call("_complete_start", t, *start)
         return calls.cast_like(self.state[1:], start)
 
     def flow(self, t: Scalar, x: PyTree, y: PyTree) -> PyTree:
@@ -136,10 +136,10 @@ class Equations(eqx.Module):
         return calls.arrays(self._call("observe", t, x, y))
 
     def out_of_room(self, x: PyTree, y: PyTree) -> Array | bool:
-        return self.defines("out_of_room") and jnp.asarray(self._call("out_of_room", x, y))
+        return self.defines("_out_of_room") and jnp.asarray(self._call("_out_of_room", x, y))
 
     def warnings(self, x: PyTree, y: PyTree) -> dict[str, Array]:
-        return calls.arrays(self._call("warnings", x, y)) if self.defines("warnings") else {}
+        return calls.arrays(self._call("_warnings", x, y)) if self.defines("_warnings") else {}
 
     def _optional_vector(self, name: str, *arguments: PyTree) -> Array:
         return jnp.asarray(self._call(name, *arguments)) if self.defines(name) else jnp.zeros(0)
@@ -157,7 +157,7 @@ def _warn_of_slips(source: str, functions: dict[str, Traced], n_leaves: int) -> 
 def _call_method(rebuilt: Callable, name: str, parameters: dict, *arguments: Any) -> PyTree:
     """The methods of `Sparsity` are no user's code, and need no checks."""
     model = rebuilt(parameters)
-    return (getattr(calls, name, None) or getattr(type(model), name))(model, *arguments)
+    return (getattr(calls, name.lstrip("_"), None) or getattr(type(model), name))(model, *arguments)
 
 
 def _sparse_methods(

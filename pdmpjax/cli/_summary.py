@@ -45,7 +45,7 @@ class Spread:
             yield "[...]", f"{mean.size - MOST_COMPONENTS} more"
 
 
-class Tally:
+class Outcomes:
     """What became of the paths at one point of a sweep."""
 
     def __init__(self, names: Iterable[str]) -> None:
@@ -75,7 +75,7 @@ class Summary:
         self.shown = _final_values(variables, only)
         self.units = {name: variables[name].attrs.get("units", "") for name in self.shown}
         n_points = int(np.prod([len(values) for values in axes.values()]))
-        self.tallies = [Tally(self.shown) for _ in range(n_points)]
+        self.tallies = [Outcomes(self.shown) for _ in range(n_points)]
         self.needs = ["status", "t_end", "n_events", *self.shown]
 
     @property
@@ -91,7 +91,7 @@ class Summary:
         for status in map(Status, sorted({c for t in self.tallies for c in t.first_failure})):
             yield f"\n{status.name}: {in_flags(explained(status, outcomes))}"
 
-    def _means(self, tally: Tally) -> Iterator[str]:
+    def _means(self, tally: Outcomes) -> Iterator[str]:
         if not tally.statuses[Status.OK]:
             return
         rows = []
@@ -103,7 +103,7 @@ class Summary:
         yield from (f"  {name:<{width}}  {text}".rstrip() for name, text in rows)
 
 
-def _losses(tally: Tally) -> Iterator[str]:
+def _losses(tally: Outcomes) -> Iterator[str]:
     total = tally.statuses.total()
     if absent := tally.statuses[NOT_RUN]:
         yield f"  UNFINISHED: {absent:,} of {total:,} paths have not been run."

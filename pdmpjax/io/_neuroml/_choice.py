@@ -13,7 +13,7 @@ from ._network import NETWORK_KINDS, Member, Network, member_named, the_network
 _A_CELL = re.compile("cell|^E?IF_|^HH_cond", re.IGNORECASE)
 
 
-class Choice(NamedTuple):
+class Selection(NamedTuple):
     """A cell or a channel and, for a cell of a network, its place there."""
 
     element: Element
@@ -21,7 +21,7 @@ class Choice(NamedTuple):
     member: Member | None = None
 
 
-def choose_channel(document: Document, name: str | None) -> Choice:
+def choose_channel(document: Document, name: str | None) -> Selection:
     channels = by_name(document.of_kind(*CHANNEL_KINDS))
     if name is not None:
         return Choice(_named(document, channels, name, "channel"))
@@ -32,7 +32,7 @@ def choose_channel(document: Document, name: str | None) -> Choice:
     return Choice(next(iter(channels.values())))
 
 
-def choose(document: Document, name: str | None) -> Choice:
+def choose(document: Document, name: str | None) -> Selection:
     """A cell, by its id or its place in the network. Failing that, a channel."""
     cells = by_name(document.of_kind(*CELL_KINDS))
     if name not in cells and any(c.get("id") == name for c in document.of_kind(*CHANNEL_KINDS)):

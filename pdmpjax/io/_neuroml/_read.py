@@ -10,7 +10,7 @@ from ...models._membrane import Channel, Membrane
 from ...models._membrane._rate_functions import names_read
 from ._cell import read_cell
 from ._channel import CHANNEL_KINDS, CONDITIONS, read_channel
-from ._choice import Choice, choose, choose_channel
+from ._choice import Selection, choose, choose_channel
 from ._document import Document
 from ._element import Element
 from ._placement import Counts, channel_of, placed
@@ -123,7 +123,7 @@ def _lone_channel(
 
 
 def _membrane(
-    document: Document, choice: Choice, conditions: Conditions, counts: Counts
+    document: Document, choice: Selection, conditions: Conditions, counts: Counts
 ) -> Membrane:
     cell = read_cell(document, choice.element)
     _check_ids(counts, cell.placements)

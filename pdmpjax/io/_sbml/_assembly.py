@@ -22,7 +22,7 @@ from ._units import declared_units
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Assembly:
     """How to run a model.
 
     Attributes:
@@ -40,7 +40,7 @@ class Plan:
     observe: str | Sequence[str] = "amounts"
 
 
-def assemble(model: Element, symbols: Symbols, plan: Plan) -> ReactionNetwork:
+def assemble(model: Element, symbols: Symbols, plan: Assembly) -> ReactionNetwork:
     steps = Steps(symbols.state.values())
     reactions = [
         r for each in model.getListOfReactions() for r in _read(each, symbols, steps, plan)
@@ -76,7 +76,7 @@ def assemble(model: Element, symbols: Symbols, plan: Plan) -> ReactionNetwork:
     return with_parameters(empty, **{f"parameters.{MOLECULES}": symbols.molecules})
 
 
-def _read(element: Element, symbols: Symbols, steps: Steps, plan: Plan) -> list[Reaction]:
+def _read(element: Element, symbols: Symbols, steps: Steps, plan: Assembly) -> list[Reaction]:
     if element.getId() in plan.flowing:
         return as_flows(element, symbols, steps)
     parts = directions(element, symbols, split=plan.split)

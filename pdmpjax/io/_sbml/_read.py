@@ -13,7 +13,7 @@ from ..._checks import check_finite, check_positive, listed
 from ..._parameters import full_name, with_parameters
 from ...models._network import ReactionNetwork
 from .._xml import read_xml
-from ._assembly import Plan, assemble
+from ._assembly import Assembly, assemble
 from ._document import parse
 from ._hybrid import choose_split
 from ._pilot import Pilot
@@ -118,7 +118,7 @@ class _Reading:
 
     def plan(
         self, flow: bool | Collection[str], size: float | None, split: bool, abundant: float
-    ) -> Plan:
+    ) -> Assembly:
         if flow != "auto":
             return Plan(self._named(flow), split)
         chosen = choose_split(self.model, self.symbols, self.pilot, size, split, abundant)
@@ -134,7 +134,7 @@ class _Reading:
             )
         return Plan(chosen.flowing, split, follow_sign=True, watched=chosen.watched)
 
-    def network(self, plan: Plan, size: float | None) -> ReactionNetwork:
+    def network(self, plan: Assembly, size: float | None) -> ReactionNetwork:
         symbols = self.symbols
         jumps = (name for name in self.reactions if name not in plan.flowing)
         # A jump's stoichiometry is fixed, so what it is computed from can be no parameter.
@@ -152,7 +152,7 @@ class _Reading:
         return with_parameters(network, **self.settings) if self.settings else network
 
     def _rate_equations(self) -> ReactionNetwork:
-        return assemble(self.model, self.symbols, Plan(self.reactions))
+        return assemble(self.model, self.symbols, Assembly(self.reactions))
 
     def _apply_settings(self) -> None:
         """Any that the rate equations lack, such as the size, are left for the final network."""

@@ -23,7 +23,7 @@ LOCK = "status/writer.lock"  # inside an array, where Zarr does not look for mem
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
-class Rows:
+class Sheet:
     """A stored array, by point and path. It reaches paths beyond the shape that readers see."""
 
     def __init__(self, folder: Path) -> None:

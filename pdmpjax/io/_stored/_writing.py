@@ -17,7 +17,7 @@ from ..._extras import require
 from ..._run.batch import Batch, Span
 from ..._solution import Solution
 from ..._xarray import Variable, flatten
-from ._disk import Rows, flush, read_json, write_json
+from ._disk import Sheet, flush, read_json, write_json
 from ._reading import FORMAT, FORMAT_VERSION, NOT_RUN
 
 # A file is rewritten whenever paths are added to it, and each file has a cost of its own.
@@ -35,7 +35,7 @@ class Store:
         self.attributes: dict[str, Any] = self._root["attributes"]
         self._members = (self._root.get("consolidated_metadata") or {}).get("metadata", {})
         dims = {name: it.get("dimension_names") or () for name, it in self._members.items()}
-        self.arrays = {name: Rows(path / name) for name in dims if "path" in dims[name]}
+        self.arrays = {name: Sheet(path / name) for name in dims if "path" in dims[name]}
         if not (
             {"path", "status"} <= self.arrays.keys()
             and self.arrays["status"].metadata["fill_value"] == NOT_RUN

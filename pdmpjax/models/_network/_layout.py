@@ -15,8 +15,8 @@ from ..._parameters import as_real, float_dtype
 from ._network import ReactionNetwork
 from ._quantity import TIME, Function, sole_name, value
 from ._reaction import Reaction, changes, with_law
-from ._sparse import Changes, sparsity_of
-from ._terms import Read, Source, Term, Terms
+from ._sparse import Updates, sparsity_of
+from ._terms import Laws, Read, Source, Term
 
 # Up to this many formulas are evaluated one by one, which vectorises across paths.
 FEW = 32
@@ -73,13 +73,13 @@ class Layout:
         )
         n_counted = len(self.counted)
         self.counts_at_start, self.rest_at_start = (
-            Terms(begun[:n_counted]),
-            Terms(begun[n_counted:]),
+            Laws(begun[:n_counted]),
+            Laws(begun[n_counted:]),
         )
-        self.observables = Terms(shown)
-        self.fluxes = Terms([*driven, *map(self._speed, flows, fluxes)])
+        self.observables = Laws(shown)
+        self.fluxes = Laws([*driven, *map(self._speed, flows, fluxes)])
         effects = [*({name: 1.0} for name in slopes), *map(changes, flows)]
-        self.flux_changes = Changes.of(effects, self.flowing)
+        self.flux_changes = Updates.of(effects, self.flowing)
         self._lay_out_jumps(list(map(self._speed, self.jumps, laws)))
 
     def __reduce__(self) -> tuple:
@@ -87,12 +87,12 @@ class Layout:
 
     def _lay_out_jumps(self, rates: list[Term]) -> None:
         effects = list(map(changes, self.jumps))
-        self.count_changes = Changes.of(effects, self.jumping)
-        self.x_changes = Changes.of(effects, sorted(self.moves))
+        self.count_changes = Updates.of(effects, self.jumping)
+        self.x_changes = Updates.of(effects, sorted(self.moves))
         moves = [any(source in _MOVING for source, _ in term.reads) for term in rates]
         steady = [None if moving else term for moving, term in zip(moves, rates, strict=True)]
-        self.rates, self.steady_rates = Terms(rates), Terms(steady)
-        self.moving_rates = Terms([rates[i] for i in np.flatnonzero(moves)])
+        self.rates, self.steady_rates = Laws(rates), Laws(steady)
+        self.moving_rates = Laws([rates[i] for i in np.flatnonzero(moves)])
         is_worth_it = moves.count(False) > FEW
         self.sparsity = sparsity_of(steady, self.count_changes) if is_worth_it else None
 

@@ -22,7 +22,7 @@ from ._layout import FEW, Layout, Slot
 from ._network import ReactionNetwork, State
 from ._quantity import TIME
 from ._reaction import Reaction
-from ._sparse import Changes
+from ._sparse import Updates
 from ._switched import SwitchedNetwork
 from ._terms import Source, Sources
 
@@ -185,14 +185,14 @@ def _constant_sources(numbers: dict[str, Array]) -> dict[Source, Any]:
     return {Source.NUMBERS: numbers[PACKED], Source.APART: numbers, Source.WHOLE: numbers}
 
 
-def _counts_after(counts: Named, changes: Changes, event: Int[Array, ""]) -> Named:
+def _counts_after(counts: Named, changes: Updates, event: Int[Array, ""]) -> Named:
     species, amounts = changes.row(event)
     after = _counts.checked(jax.lax.stop_gradient(take(counts.values, species)) + amounts)
     amounts = jnp.where(jnp.isnan(after), jnp.nan, amounts)
     return Named(_added(counts.values, species, amounts), counts.names)
 
 
-def _amounts_after(x: dict, changes: Changes, event: Int[Array, ""]) -> dict:
+def _amounts_after(x: dict, changes: Updates, event: Int[Array, ""]) -> dict:
     species, amounts = changes.row(event)
     if FLOWING in x:
         return {FLOWING: Named(_added(x[FLOWING].values, species, amounts), x[FLOWING].names)}

@@ -20,7 +20,7 @@ _LONGEST_LIST = 256  # keeps the lists of a network with a hub in proportion to 
 _WIDEST = 8
 
 
-class Changes(NamedTuple):
+class Updates(NamedTuple):
     """A sparse matrix of stoichiometry, with a row for each reaction."""
 
     ends: Int[np.ndarray, " rows+1"]
@@ -28,7 +28,7 @@ class Changes(NamedTuple):
     amounts: Float[np.ndarray, " entries"]
 
     @staticmethod
-    def of(effects: Sequence[Mapping[str, float]], names: Sequence[str]) -> "Changes":
+    def of(effects: Sequence[Mapping[str, float]], names: Sequence[str]) -> "Updates":
         """Only the changes to these names."""
         places = {name: i for i, name in enumerate(names)}
         rows = [{places[name]: n for name, n in each.items() if name in places} for each in effects]
@@ -65,7 +65,7 @@ class Changes(NamedTuple):
         return computed_once(species), take(self.amounts, entries)
 
 
-def sparsity_of(steady: Sequence[Term | None], changes: Changes) -> Sparsity:
+def sparsity_of(steady: Sequence[Term | None], changes: Updates) -> Sparsity:
     """`steady` has None for each rate that moves."""
     readers: dict[int, set[int]] = {}
     for event, term in enumerate(steady):

@@ -102,7 +102,7 @@ class SwitchedNetwork(ReactionNetwork):
         # Events that are still setting each other off fail the path.
         return x, y | {_TURN: jnp.where(jnp.any(y[_AGENDA].due <= t), jnp.nan, y[_TURN])}
 
-    def complete_start(self, t: Scalar, x: Part, y: Part) -> tuple[Part, Part]:
+    def _complete_start(self, t: Scalar, x: Part, y: Part) -> tuple[Part, Part]:
         full = self._with_switches_set(t, x, self._with_bookkeeping(y))
         if self.triggers:
             agenda: Agenda = full[_AGENDA]
@@ -122,7 +122,7 @@ class SwitchedNetwork(ReactionNetwork):
     ) -> tuple[Part, Part]:
         y = self._with_bookkeeping(y)
         if self.triggers:
-            last = len(self.event_names()) + self.silent_boundaries() - 1
+            last = len(self.event_names()) + self._silent_boundaries() - 1
             y = self._with_turn_given(t, x, y, event == last, key)
         return self._after(t, x, y, event, key)
 
@@ -137,14 +137,14 @@ class SwitchedNetwork(ReactionNetwork):
             silent.append(jnp.where(y[_TURN] == -1, margin(t, jnp.min(y[_AGENDA].due)), -1))
         return jnp.concatenate([super().boundaries(t, x, _numbers(y)), as_real(silent)])
 
-    def silent_boundaries(self) -> int:
+    def _silent_boundaries(self) -> int:
         of_switches = sum(switch.n_levels for switch in self._moving_switches())
         return of_switches + bool(self.abundance) + bool(self.triggers)
 
-    def out_of_room(self, x: Part, y: Any) -> Bool[Array, ""] | bool:
+    def _out_of_room(self, x: Part, y: Any) -> Bool[Array, ""] | bool:
         return bool(self.triggers) and y[_AGENDA].overflowed
 
-    def warnings(self, x: Part, y: Any) -> dict[str, Bool[Array, ""]]:
+    def _warnings(self, x: Part, y: Any) -> dict[str, Bool[Array, ""]]:
         return self.abundance.warnings(y[_STAGES]) if self.abundance else {}
 
     def flow(self, t: Scalar, x: Part, y: Part) -> Part:
