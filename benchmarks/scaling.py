@@ -46,7 +46,7 @@ def measure_here(name, n_paths, n_cores):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:n_cores])
     with tempfile.TemporaryDirectory() as folder:
         job = job_of(name, folder)
-        job(512 * n_cores)  # compiles the widest chunk
+        job(min(n_paths, 4096 * n_cores))  # compiles the largest chunk
         started = time.perf_counter()
         job(n_paths)
         seconds = time.perf_counter() - started
@@ -66,7 +66,7 @@ def compare_cores(n_paths):
         print("Only one core is available, so two cannot be compared with one.")
         return
     (one, _), (two, _) = (measure("ensemble", n_paths, n_cores) for n_cores in (1, 2))
-    header = ["paths", "one core (s)", "two cores (s)", "speed-up (target: 1.7)"]
+    header = ["paths", "one core (s)", "two cores (s)", "speed-up"]
     harness.print_table(header, [[f"{n_paths:,}", one, two, one / two]])
 
 
@@ -77,7 +77,7 @@ def compare_sizes(few, many):
         times = [f"{short:.3g} to {long:.3g}", long / many / (short / few)]
         rows.append([name, *times, f"{small:.0f} to {large:.0f}", f"{large / small - 1:+.1%}"])
     header = [f"{few:,} to {many:,} paths", "seconds", "ratio of the time a path (linear: 1)"]
-    harness.print_table([*header, "peak memory (MB)", "growth (target: under 20%)"], rows)
+    harness.print_table([*header, "peak memory (MB)", "growth"], rows)
 
 
 def main():

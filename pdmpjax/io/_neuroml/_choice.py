@@ -24,12 +24,12 @@ class Selection(NamedTuple):
 def choose_channel(document: Document, name: str | None) -> Selection:
     channels = by_name(document.of_kind(*CHANNEL_KINDS))
     if name is not None:
-        return Choice(_named(document, channels, name, "channel"))
+        return Selection(_named(document, channels, name, "channel"))
     if not channels:
         _refuse_other_cells(document)
         raise ValueError(f"{document.path} holds no cell and no ion channel.")
     _note_the_first(document, list(channels), "channel")
-    return Choice(next(iter(channels.values())))
+    return Selection(next(iter(channels.values())))
 
 
 def choose(document: Document, name: str | None) -> Selection:
@@ -41,14 +41,14 @@ def choose(document: Document, name: str | None) -> Selection:
         network = Network(document, element)
         if member := _member(network, name):
             population = network.populations[member.population]
-            return Choice(document.follow(population, "component", *CELL_KINDS), network, member)
+            return Selection(document.follow(population, "component", *CELL_KINDS), network, member)
     if name is not None:
-        return Choice(_named(document, cells, name, "cell"))
+        return Selection(_named(document, cells, name, "cell"))
     _refuse_other_cells(document)
     if not cells:
         return choose_channel(document, None)
     _note_the_first(document, list(cells), "cell")
-    return Choice(next(iter(cells.values())))
+    return Selection(next(iter(cells.values())))
 
 
 def _refuse_other_cells(document: Document) -> None:

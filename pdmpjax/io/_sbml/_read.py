@@ -120,7 +120,7 @@ class _Reading:
         self, flow: bool | Collection[str], size: float | None, split: bool, abundant: float
     ) -> Assembly:
         if flow != "auto":
-            return Plan(self._named(flow), split)
+            return Assembly(self._named(flow), split)
         chosen = choose_split(self.model, self.symbols, self.pilot, size, split, abundant)
         print(
             f"Of {len(self.reactions)} reactions, by {self.pilot.source}:",
@@ -132,7 +132,7 @@ class _Reading:
                 f"{listed(chosen.scarce)} must flow with only a few molecules, so their noise is "
                 "partly left out."
             )
-        return Plan(chosen.flowing, split, follow_sign=True, watched=chosen.watched)
+        return Assembly(chosen.flowing, split, follow_sign=True, watched=chosen.watched)
 
     def network(self, plan: Assembly, size: float | None) -> ReactionNetwork:
         symbols = self.symbols

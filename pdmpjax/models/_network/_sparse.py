@@ -32,7 +32,7 @@ class Updates(NamedTuple):
         """Only the changes to these names."""
         places = {name: i for i, name in enumerate(names)}
         rows = [{places[name]: n for name, n in each.items() if name in places} for each in effects]
-        return Changes(
+        return Updates(
             np.cumsum([0, *map(len, rows)], dtype=np.int32),
             np.array([place for row in rows for place in row], np.int32),
             np.array([amount for row in rows for amount in row.values()], float_dtype()),
