@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import io
 import pickle
+import pkgutil
 import threading
 import uuid
 import weakref
@@ -31,6 +32,10 @@ _received: weakref.WeakSet[type] = weakref.WeakSet()
 def pack(value: Any) -> bytes:
     class Pickler(require("cloudpickle", extra="dask").Pickler):
         def reducer_override(self, obj: Any) -> Any:
+            # Equinox knows this marker in a pytree's structure by its identity, which a copy lacks.
+            home = type(obj).__module__
+            if home.startswith("equinox.") and type(obj).__name__ == "_Missing":
+                return pkgutil.resolve_name, (f"{home}:MISSING",)
             recipe = super().reducer_override(obj)
             sent_by_value = isinstance(obj, type) and isinstance(recipe, tuple) and len(recipe) == 6
             return _class_recipe(obj, *recipe) if sent_by_value else recipe
