@@ -51,7 +51,8 @@ def _negative_rates(
 
     def beyond_error(point: Point) -> Flag:
         t, x, y = segment.state_at(point)
-        floor = jax.tree.map(lambda peak: method.rtol * peak / 100, state.scale.peak[0])
+        underflow = 64 * jnp.finfo(t.dtype).tiny
+        floor = jax.tree.map(lambda peak: method.rtol * peak / 100 + underflow, state.scale.peak[0])
         floor = floor if method.atol is None else jax.tree.broadcast(method.atol, x)
         errors = jax.tree.map(lambda x, floor: 10 * (method.rtol * jnp.abs(x) + floor), x, floor)
         rates = lambda x: segment.model.rates(t, x, y)

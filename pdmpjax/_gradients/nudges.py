@@ -19,7 +19,7 @@ from .._status import Outcome
 from . import pilot
 from .branches import Branches, Job, branches, trunks
 from .copies import Nudges, Trunk, entries, values_of
-from .pilot import FAR, Changes, Evidence, Step
+from .pilot import FAR, Changes, ChosenStep, Evidence
 
 _FIRST_SHARE = 0.1  # of the spread: the nudge that is tried first
 _MOST_PATHS = 1024  # in the pilot, which is one chunk
@@ -38,7 +38,7 @@ def piloted_nudges(
     chunk = Chunk(0, plan.room, plan.room, plan.n_lanes, plan.room, advises=False)
     trunk = trunks(task, chunk)
     spreads, n_steps = chunk.call(_spreads, trunk)
-    step = Step(as_real(share or _FIRST_SHARE), jnp.asarray(False))
+    step = ChosenStep(as_real(share or _FIRST_SHARE), jnp.asarray(False))
     job = job._replace(task=pilot.within_steps(task, n_steps))
 
     def probe(share: Scalar, notes: None) -> tuple[Evidence, None]:

@@ -80,7 +80,7 @@ class Evidence(NamedTuple):
     again: Bool[Array, ""]  # the round has only shown how to try the same step better
 
 
-class Step(NamedTuple):
+class ChosenStep(NamedTuple):
     length: Scalar
     biased: Bool[Array, ""]  # no step was shown to have a bias below the standard error
 
@@ -90,7 +90,7 @@ class _Search(NamedTuple):
     too_short: Scalar
     too_long: Scalar
     leap: Scalar  # the factor to go by where the evidence gives a direction and no distance
-    best: Step
+    best: ChosenStep
     merit: Scalar
     blind: Bool[Array, ""]  # the best step was lengthened, and changed too few paths to be judged
     rounds_left: Int[Array, ""]
@@ -105,7 +105,7 @@ def chosen_step(
     shortest: Scalar | float = 0.0,
     longest: Scalar | float = jnp.inf,
     wanted: Array | bool = True,
-) -> tuple[Step, Notes]:
+) -> tuple[ChosenStep, Notes]:
     """`first` if it will do, or if no search is `wanted`. A probe may keep `notes`."""
 
     def one_round(now: tuple[_Search, Notes]) -> tuple[_Search, Notes]:
@@ -162,14 +162,14 @@ def stands_out(moments: Moments, rounding: Array) -> Bool[Array, " size"]:
 @jax.jit
 def _new(first: Scalar, wanted: Array) -> _Search:
     rounds = jnp.where(wanted, _MOST_ROUNDS, 0).astype(jnp.int32)
-    zero, endless, best = as_real(0), as_real(jnp.inf), Step(first, jnp.asarray(False))
+    zero, endless, best = as_real(0), as_real(jnp.inf), ChosenStep(first, jnp.asarray(False))
     return _Search(first, zero, endless, as_real(8), best, -endless, jnp.asarray(False), rounds)
 
 
 @jax.jit
-def _verdict(search: _Search) -> Step:
+def _verdict(search: _Search) -> ChosenStep:
     length, biased = search.best
-    return Step(length, biased | (search.blind & (search.too_long >= 4 * length)))
+    return ChosenStep(length, biased | (search.blind & (search.too_long >= 4 * length)))
 
 
 @jax.jit
@@ -211,7 +211,7 @@ def _advanced(
         too_short=low,
         too_long=high,
         leap=jnp.where(leaps, search.leap**2, search.leap),
-        best=select(first_choice, Step(step, biased), search.best),
+        best=select(first_choice, ChosenStep(step, biased), search.best),
         merit=jnp.where(better, merit, search.merit),
         blind=jnp.where(better, (search.too_short > 0) & ~telling[1], search.blind),
         rounds_left=jnp.where(done, 0, search.rounds_left),

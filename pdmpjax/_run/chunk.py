@@ -122,11 +122,11 @@ def solve(
 def _in_slices(
     problem: Problem,
     order: pool.Order | None,
-    paths: pool.Pool,
+    paths: pool.Roster,
     device: Any,
     on_slice: OnSlice | None,
     advises: bool,
-) -> pool.Pool:
+) -> pool.Roster:
     n_passes, unfinished = _FEWEST_PASSES, True
     judged_at, warned = (None, False) if advises else (math.inf, True)
     while unfinished:

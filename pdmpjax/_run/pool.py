@@ -47,7 +47,7 @@ class Queue(NamedTuple):
     resumed: Bool[Array, ""] | None  # None if the paths are at their start, with empty tables
 
 
-class Pool(NamedTuple):
+class Roster(NamedTuple):
     lanes: State
     queue: Queue | None = None  # None where every path has a lane of its own
 
@@ -58,39 +58,39 @@ class Progress(NamedTuple):
     running: Float[Array, "3"]  # the steps, events and shares done of the running paths, summed
 
 
-def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int) -> Pool:
+def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int) -> Roster:
     """With no order, this is the path of the key itself, and nothing is vectorised."""
     if order is None:
-        return Pool(start(problem, key))
+        return Roster(start(problem, key))
     paths = _each(start, problem, order.varied, order.keys(key))
     paths = paths._replace(outcome=jnp.where(order.wanted, paths.outcome, Outcome.T1))
     return loaded(paths, n_lanes, resumed=False)
 
 
-def loaded(paths: State, n_lanes: int, resumed: bool = True) -> Pool:
+def loaded(paths: State, n_lanes: int, resumed: bool = True) -> Roster:
     """A pool of paths in any states. One that has ended passes through unchanged."""
     if n_lanes >= len(paths.outcome):
-        return Pool(paths)
+        return Roster(paths)
     places = jnp.arange(len(paths.outcome), dtype=jnp.int32)
     queue = Queue(
         paths, places, places[:n_lanes], jnp.int32(n_lanes), jnp.asarray(True) if resumed else None
     )
-    return Pool(_rows(paths, slice(n_lanes)), queue)
+    return Roster(_rows(paths, slice(n_lanes)), queue)
 
 
 def drain(
-    problem: Problem, order: Order | None, pool: Pool, n_passes: Int[Array, ""] | None
-) -> tuple[Pool, Progress]:
+    problem: Problem, order: Order | None, pool: Roster, n_passes: Int[Array, ""] | None
+) -> tuple[Roster, Progress]:
     """Carry on until every path has ended, or for about `n_passes` passes."""
     if order is None:
         _, state = run(problem, pool.lanes, n_passes)
         share = _share_done(problem, state)
-        return Pool(state), Progress(state.running, share, _pace(state, share))
+        return Roster(state), Progress(state.running, share, _pace(state, share))
     n_paths = jnp.sum(order.wanted, dtype=jnp.int32)
     n_waiting = lambda pool: jnp.maximum(n_paths - pool.queue.n_loaded, 0) if pool.queue else 0
     unfinished = lambda pool: jnp.any(pool.lanes.running) | (n_waiting(pool) > 0)
 
-    def some_passes(done: Array, pool: Pool) -> tuple[Array, Pool]:
+    def some_passes(done: Array, pool: Roster) -> tuple[Array, Roster]:
         n_lanes = len(pool.lanes.outcome)
         fewest = jnp.where(n_waiting(pool) > 0, n_lanes - _swap_size(n_lanes), 0)
         busy = lambda state: jax.lax.psum(state.running.astype(jnp.int32), _LANE) > fewest
@@ -115,14 +115,14 @@ def drain(
     return pool, Progress(unfinished(pool), n_ended + pace[2], pace)
 
 
-def collect(problem: Problem, order: Order | None, pool: Pool) -> Solution:
+def collect(problem: Problem, order: Order | None, pool: Roster) -> Solution:
     """The solutions, but for `ts`, which all paths share."""
     if order is None:
         return finish(problem, pool.lanes)
     return _each(finish, problem, order.varied, unloaded(pool))
 
 
-def unloaded(pool: Pool) -> State:
+def unloaded(pool: Roster) -> State:
     """The paths' states, in their order."""
     if pool.queue is None:
         return pool.lanes
@@ -132,18 +132,18 @@ def unloaded(pool: Pool) -> State:
 
 
 def of_each_lane(
-    function: Callable[[Problem, State], Any], problem: Problem, order: Order | None, pool: Pool
+    function: Callable[[Problem, State], Any], problem: Problem, order: Order | None, pool: Roster
 ) -> Any:
     if order is None:
         return function(problem, pool.lanes)
     return _each(function, problem, _in_lanes(order, pool), pool.lanes)
 
 
-def _in_lanes(order: Order, pool: Pool) -> dict[str, Array]:
+def _in_lanes(order: Order, pool: Roster) -> dict[str, Array]:
     return order.varied if pool.queue is None else _rows(order.varied, pool.queue.held)
 
 
-def _refilled(pool: Pool, n_paths: Int[Array, ""]) -> Pool:
+def _refilled(pool: Roster, n_paths: Int[Array, ""]) -> Roster:
     """Only a fixed few lanes are swapped, so that each path's tables are copied just once."""
     lanes, queue = pool
     assert queue is not None
@@ -163,7 +163,7 @@ def _refilled(pool: Pool, n_paths: Int[Array, ""]) -> Pool:
     lanes = jax.tree.map(replaced, lanes, paths, is_leaf=stays)
     n_loaded = queue.n_loaded + jnp.sum(swapped, dtype=jnp.int32)
     held = jnp.where(swapped, fresh, queue.held)
-    return Pool(lanes, Queue(paths, places, held, n_loaded, queue.resumed))
+    return Roster(lanes, Queue(paths, places, held, n_loaded, queue.resumed))
 
 
 def _put_back(queue: Queue, ended: State, places: Array) -> tuple[State, Array]:

@@ -24,7 +24,7 @@ _PILOT_SLICES, _PILOT_PASSES = 30, 1000
 
 
 def warn_if_stiff(
-    problem: Problem, order: pool.Order | None, paths: pool.Pool, device: Any
+    problem: Problem, order: pool.Order | None, paths: pool.Roster, device: Any
 ) -> bool:
     """Returns whether it warned. The test is compiled only for a run that takes many steps."""
     if not _may_be_stiff(problem):
@@ -65,7 +65,9 @@ def _may_be_stiff(problem: Problem) -> bool:
     return isinstance(problem.method, Adaptive) and bool(flows)
 
 
-def _gains(problem: Problem, order: pool.Order | None, paths: pool.Pool, device: Any) -> np.ndarray:
+def _gains(
+    problem: Problem, order: pool.Order | None, paths: pool.Roster, device: Any
+) -> np.ndarray:
     with contextlib.suppress(ValueError, TypeError, NotImplementedError):
         return np.asarray(call_on(device, pool.of_each_lane, _gain, problem, order, paths))
     return np.zeros(np.shape(paths.lanes.n_steps))  # a flow with no derivative
