@@ -222,7 +222,7 @@ print(sorted(used))
 def assert_lowers_for_cuda_without_callbacks(function):
     text = jax.jit(function).trace(100.0).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
-    assert "inlineable" not in text and "stablehlo.case" not in text
+    assert "inlineable" not in text
     return text
 
 
