@@ -76,7 +76,7 @@ def test_more_paths_extend_a_run(copy):
 @contextlib.contextmanager
 def interrupted_at(n_writes):
     """Ctrl-C comes between a chunk's values and its statuses."""
-    write, count = _disk.Rows.write, itertools.count(1)
+    write, count = _disk.Sheet.write, itertools.count(1)
 
     def interrupt(rows, *arguments):
         if rows.folder.name == "status" and next(count) == n_writes:
@@ -84,7 +84,7 @@ def interrupted_at(n_writes):
         write(rows, *arguments)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_disk.Rows, "write", interrupt)
+        patch.setattr(_disk.Sheet, "write", interrupt)
         yield
 
 
