@@ -13,6 +13,8 @@ CPU_LANES = 256  # enough to hide the cost of each XLA operation, few enough to 
 GPU_LANES = 2**17  # a GPU waits for the host on every pass, so each pass must do a lot
 DEPTHS = (1, 8, 64)  # paths for each lane. Few choices, as each is a compilation
 CHUNK_BYTES = 2**26  # of output, on the host, which holds a few chunks for each worker
+# Past this much output for each path, a CPU loses a quarter of its time to copying a queue.
+QUEUED_PATH_BYTES = 2**14
 DEVICE_SHARE = 16  # an accelerator holds the state, its update and XLA's scratch space
 _AT_RISK = 1 / 8  # of the work done so far, where results are stored as they come
 
@@ -75,4 +77,7 @@ def _limits(path_bytes: int) -> tuple[int, int]:
     free = machine.device_memory(device)
     budget = CHUNK_BYTES if free is None else free // DEVICE_SHARE
     fitting = 1 << (max(1, budget // max(1, path_bytes)).bit_length() - 1)
-    return min(CPU_LANES if device.platform == "cpu" else GPU_LANES, fitting), fitting
+    if device.platform != "cpu":
+        return min(GPU_LANES, fitting), fitting
+    widest = min(CPU_LANES, fitting)
+    return widest, widest if path_bytes > QUEUED_PATH_BYTES else fitting
