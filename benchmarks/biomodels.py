@@ -6,11 +6,12 @@ species' peak. `hybrid` runs paths with the flags that leave every choice to the
 
 import argparse
 import collections
+import multiprocessing
 import os
 import resource
-import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import libsbml
@@ -18,23 +19,37 @@ import numpy as np
 import roadrunner
 import xarray
 
+import pdmpjax.cli
+
 from .sbml_suite import SHARED, sample, unpacked
 
 T1 = 100
 HYBRID = ["--molecules", "auto", "--split-reversible", "--flow", "auto"]
+# Each model gets a process of its own, which need not import anything again.
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(["pdmpjax.cli", "libsbml", "roadrunner", "xarray"])
 
 
 def command(file, flags, cpu_seconds):
     """None if `pdmpjax run` succeeds, and otherwise a verdict and what it said."""
-    limit = f"import resource; resource.setrlimit(resource.RLIMIT_CPU, ({cpu_seconds:d},) * 2)"
-    program = f"{limit}; from pdmpjax.cli import main; raise SystemExit(main())"
-    line = [sys.executable, "-c", program, "run", str(file), "--t1", str(T1), *flags]
-    done = subprocess.run(line, capture_output=True, text=True, check=False)
-    if done.returncode < 0:
-        return "stopped", f"by signal {-done.returncode}, with {cpu_seconds} s of CPU allowed"
-    said = (done.stdout if done.returncode == 1 else done.stderr).strip().splitlines()
-    verdict = "failed loudly" if done.returncode == 1 else "refused"
-    return (verdict, said[-1].rpartition(".xml: ")[2][:150]) if done.returncode else None
+    with tempfile.TemporaryDirectory() as folder:
+        out, err = Path(folder, "out"), Path(folder, "err")
+        line = ["run", str(file), "--t1", str(T1), *flags]
+        process = FORKS.Process(target=limited_command, args=(line, cpu_seconds, out, err))
+        process.start()
+        process.join()
+        code = process.exitcode
+        if code < 0:
+            return "stopped", f"by signal {-code}, with {cpu_seconds} s of CPU allowed"
+        said = (out.read_text() if code == 1 else "") or err.read_text()
+    verdict = "failed loudly" if code == 1 else "refused"
+    return (verdict, said.strip().splitlines()[-1].rpartition(".xml: ")[2][:150]) if code else None
+
+
+def limited_command(line, cpu_seconds, out, err):
+    resource.setrlimit(resource.RLIMIT_CPU, (cpu_seconds, cpu_seconds))
+    sys.stdout, sys.stderr = out.open("w", buffering=1), err.open("w", buffering=1)
+    sys.exit(pdmpjax.cli.main(line))
 
 
 def reference(file):
@@ -100,9 +115,9 @@ def main(arguments=None):
         files = [folder / f"BIOMD{n:010}.xml" for n in options.models or ()] or folder.glob("*.xml")
         files = [file for file in files if not options.tiny or has_tiny_compartment(file)]
         for file in sample(files, options.sample):
-            before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
+            began = time.perf_counter()
             verdict, details = ROWS[options.row](file, options.cpu_seconds)
-            spent = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
+            spent = time.perf_counter() - began
             verdicts[verdict] += 1
             print(f"{file.stem} {spent:4.0f} s  {verdict}  {details}", flush=True)
     print(f"Of {verdicts.total()}: " + ", ".join(f"{n} {what}" for what, n in verdicts.items()))

@@ -23,8 +23,9 @@ _COMPILING = threading.Lock()
 _NEEDS_RUNTIME = re.compile(
     r"hlo\.(custom_call|sort|top_k|fft|dot|convolution|cholesky|triangular|rng|\w*feed|all_|send)"
 )
+# The older emitters compile three times as fast, and make a scatter a plain loop.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _ONE_KERNEL_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # so that a scatter becomes a plain loop
     "xla_cpu_experimental_ynn_fusion_type": "",  # and a sum is not handed to a library
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
@@ -84,6 +85,7 @@ def _compiled(
     shapes = [jax.ShapeDtypeStruct(*each, sharding=place) for each in types]
     options = compiler_options(device.platform)
     if device.platform == "cpu" and call_marker() is not None:
+        options = options | _OLDER_EMITTERS
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             lowered = jax.jit(_as_one_kernel(part, donated), donate_argnums=donated).lower(*shapes)
             if not _NEEDS_RUNTIME.search(lowered.as_text()):

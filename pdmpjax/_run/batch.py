@@ -26,7 +26,6 @@ from .failures import warn_of
 from .options import PathOptions, Resources
 from .plan import make_plan
 from .scheduler import map_chunks
-from .workers import Work
 
 ALIGNMENT = 64  # JAX takes over a NumPy array that is aligned like this without copying it
 _LARGEST_VARIED = 16  # entries of a parameter of which each path may carry its own copy
@@ -46,6 +45,17 @@ class Stretch(NamedTuple):
     points: range
     problem: Problem
     varied: dict[str, np.ndarray]  # the parameters that differ, with a row for each point
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PathWork:
+    """What a worker does with a chunk of a batch."""
+
+    problem: Problem
+    key: PRNGKeyArray
+
+    def __call__(self, chunk: Chunk) -> Solution:
+        return _sliced(chunk.paths(self.problem, self.key), slice(chunk.count))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,11 +88,10 @@ class Batch:
     def path_bytes(self) -> int:
         return n_bytes(path_shape(self.problem))
 
-    def extremes(self) -> list[Problem]:
-        """The problems of the first point and of the last."""
-        _, problem, varied = self.stretches[-1]
-        numbers: Any = {name: np.asarray(rows[-1]) for name, rows in varied.items()}
-        return [self.problem, problem.with_numbers(numbers)][: self.n_points]
+    def extremes(self, resources: Resources) -> Iterator[tuple[PathWork, Chunk]]:
+        """Path 0 of the first point and of the last, in chunks that share the run's program."""
+        firsts = sorted({0, self.size - self.n_paths})
+        return self._tasks([range(first, first + 1) for first in firsts], resources, None)
 
     @property
     def running_bytes(self) -> int:
@@ -116,11 +125,11 @@ class Batch:
 
     def _tasks(
         self, ranges: list[range], resources: Resources, n_done: int | None
-    ) -> Iterator[tuple[Work, Chunk]]:
+    ) -> Iterator[tuple[PathWork, Chunk]]:
         n, longest = self.n_paths, max(len(stretch.points) for stretch in self.stretches)
         plan = make_plan(longest * n, self.running_bytes, resources)
         for points, problem, varied in self.stretches:
-            work = functools.partial(_run_chunk, problem, self.key)
+            work = PathWork(problem, self.key)
             for wanted in ranges:
                 start, stop = max(wanted.start, points.start * n), min(wanted.stop, points.stop * n)
                 for chunk in plan.split(start, stop, n, n_done) if start < stop else ():
@@ -174,10 +183,6 @@ def joined(parts: list[Solution]) -> Solution:
     """The paths of several chunks, one after another."""
     bare = (part._with_ts(None) for part in parts)
     return jax.tree.map(lambda *rows: np.concatenate(rows), *bare)._with_ts(parts[0].ts)
-
-
-def _run_chunk(problem: Problem, key: PRNGKeyArray, chunk: Chunk) -> Solution:
-    return _sliced(chunk.paths(problem, key), slice(chunk.count))
 
 
 def _sliced(paths: Solution, rows: slice) -> Solution:

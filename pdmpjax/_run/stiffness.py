@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._compile.kernels import call_on
-from .._engine.draws import path_key
 from .._engine.problem import Problem
 from .._engine.segment import Segment
 from .._engine.state import State
@@ -41,19 +40,23 @@ def warn_if_stiff(
     return True
 
 
-def pilot_finds_stiffness(problem: Problem, key: PRNGKeyArray) -> bool:
-    """From the first steps of path 0 under `Adaptive`. The answer does not depend on the clock."""
+def pilot_finds_stiffness(
+    problem: Problem, key: PRNGKeyArray, order: pool.Order, n_lanes: int
+) -> bool:
+    """From the first steps of one path under `Adaptive`. The clock has no say in the answer."""
     if not _may_be_stiff(problem):
         return False
     device, was_stiff = machine.devices()[0], False
-    paths = call_on(device, pool.fill, problem, path_key(key, 0), None, 1)
+    paths = call_on(device, pool.fill, problem, key, order, n_lanes)
     for _ in range(_PILOT_SLICES):
-        paths, progress = call_on(device, pool.drain, problem, None, paths, np.int32(_PILOT_PASSES))
+        arguments = (problem, order, paths, np.int32(_PILOT_PASSES))
+        paths, progress = call_on(device, pool.drain, *arguments, donate=(2,))
         if not progress.unfinished:
-            return bool(paths.lanes.outcome == Outcome.STEP_COLLAPSED)
-        if paths.lanes.n_steps < _SUSPECT_STEPS_A_JUMP * float(paths.lanes.n_events):
+            return np.asarray(paths.lanes.outcome)[0] == Outcome.STEP_COLLAPSED
+        n_steps, n_events, _ = np.asarray(progress.running)
+        if n_steps < _SUSPECT_STEPS_A_JUMP * n_events:
             return False
-        is_stiff = bool(_gains(problem, None, paths, device) > 2)
+        is_stiff = _gains(problem, order, paths, device)[0] > 2
         if is_stiff and was_stiff:
             return True
         was_stiff = is_stiff

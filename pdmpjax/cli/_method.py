@@ -6,6 +6,7 @@ import contextlib
 from .._engine.method import Method
 from .._methods import Adaptive, CumulativeRate, Stiff
 from .._run.batch import Batch
+from .._run.options import Resources
 from .._run.stiffness import pilot_finds_stiffness
 from ..io._stored._reading import read_attributes
 
@@ -30,7 +31,10 @@ def turns_out_stiff(arguments: argparse.Namespace, batch: Batch) -> bool:
     if arguments.out:
         with contextlib.suppress(OSError, ValueError):
             return read_attributes(arguments.out)["method"]["type"] == Stiff.__name__
-    return any(pilot_finds_stiffness(problem, batch.key) for problem in batch.extremes())
+    return any(
+        pilot_finds_stiffness(work.problem, work.key, chunk.order, chunk.n_lanes)
+        for work, chunk in batch.extremes(Resources(chunk_size=arguments.chunk_size))
+    )
 
 
 def name_of(arguments: argparse.Namespace, method: Method) -> str:

@@ -105,7 +105,8 @@ class _Reading:
 
     @functools.cached_property
     def pilot(self) -> Pilot:
-        return Pilot.of(self._rate_equations(), self.t1)
+        # Without reactions there is nothing to choose, and no need to compile a run.
+        return Pilot.of(self._rate_equations(), self.t1 if self.reactions else None)
 
     def size(self, molecules: float | str) -> float | None:
         """The molecules in a unit of amount, or None if the amounts are counts as they stand."""
