@@ -19,6 +19,12 @@ from .kernels import call_marker
 
 _HIGHEST_POWER = 4  # each doubles the rounding error
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# (exp(r) - 1 - r) / r², fitted at Chebyshev points for |r| < ln(2) / 2. It errs by a tenth of a bit.
+_SERIES = (
+    0.5000000000000001, 0.16666666666666669, 0.041666666666624164, 0.008333333333330065,
+    0.0013888888917196719, 0.00019841269863040545, 2.4801521322368692e-05,
+    2.7557268480310024e-06, 2.7620075879983367e-07, 2.5100375832561234e-08,
+)  # fmt: skip
 
 
 def with_shared_exponentials(equations: list[JaxprEqn]) -> list[JaxprEqn]:
@@ -90,7 +96,7 @@ def _on_cpu(value: Array, *, factor: float) -> Array:
     k = jnp.round(x / math.log(2))
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     # Estrin's scheme: short chains of dependent operations.
-    terms, power = [1 / math.factorial(n) for n in range(2, 14)], r
+    terms, power = _SERIES, r
     while len(terms) > 1:
         pairs = (terms[i : i + 2] for i in range(0, len(terms), 2))
         terms, power = [p[0] + power * p[1] if p[1:] else p[0] for p in pairs], power * power

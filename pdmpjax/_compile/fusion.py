@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, UInt32
 
 from .kernels import call_marker
 
@@ -35,6 +35,18 @@ def after(first: Array, value: Array) -> Array:
 def kept_apart(tree: Tree) -> Tree:
     """The same values, from kernels of their own if that is free."""
     return _bound(tree, at_a_cost=False)
+
+
+def kept_together(first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> tuple[Array, Array]:
+    """The same two words, from one kernel, where each would repeat the work that they share.
+
+    A kernel has one result. A complex one holds both, and unlike a long integer, fills the vectors.
+    """
+    if call_marker() is None:
+        return first, second
+    recast = jax.lax.bitcast_convert_type
+    both = kept_apart(jax.lax.complex(recast(first, jnp.float32), recast(second, jnp.float32)))
+    return recast(both.real, jnp.uint32), recast(both.imag, jnp.uint32)
 
 
 def _bound(tree: Tree, *, at_a_cost: bool) -> Tree:

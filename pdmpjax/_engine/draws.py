@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .._compile.fusion import computed_once, kept_apart
+from .._compile.fusion import computed_once, kept_together
 from .._parameters import float_dtype
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -60,7 +60,7 @@ class Draws(NamedTuple):
     def uniform(self, stream: Any, count: Any) -> Float[Array, "..."]:
         """Strictly between 0 and 1, and the same to rounding in float32 and float64."""
         dtype = float_dtype()
-        high, low = kept_apart(threefry(self.words, (count, stream)))
+        high, low = kept_together(*threefry(self.words, (count, stream)))
         value = (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
         return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)
 

@@ -120,8 +120,10 @@ def per_unit_of_s(derivative: Point, leg: Leg) -> Point:
     if leg.in_rate is False:
         return derivative
     divisor = select(leg.in_rate, pick(derivative.hazard, leg.aim), 1.0)
-    # Divide last: XLA would recompute a product with 1 / D in every later stage.
-    slope = jax.tree.map(lambda leaf: leaf / divisor, derivative)
+    # XLA would compute D again for each quotient, and a product again for each later stage.
+    pace = kept_apart(1 / divisor)
+    scaled = jax.tree.map(lambda leaf: leaf * pace, derivative._replace(t=None))
+    slope = computed_once(scaled)._replace(t=pace)
     if leg.aim is None:
         return slope._replace(hazard=select(leg.in_rate, jnp.ones(()), derivative.hazard))
     return slope
