@@ -1,11 +1,13 @@
 """Exponentials, on which most rates spend their time.
 
-Those of small whole multiples of one value are powers of a single exponential, and so is a `cosh`.
-In float64 on a CPU, that one is a polynomial, which is faster than XLA's quotient and as accurate.
+Those of small whole multiples of one value are powers of a single exponential, from which `cosh` and
+`logistic` follow too. In float64 on a CPU, that one is a polynomial, which is faster than XLA's
+quotient and as accurate.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +29,28 @@ _SERIES = (
 )  # fmt: skip
 
 
+class _Form(NamedTuple):
+    """A function of x, in terms of e = exp(sign x)."""
+
+    sign: int
+    value: Callable[[Array], Array]  # from e
+    slope: Callable[[Array, Array], Array]  # from x and the value
+
+
+_FORMS = {
+    "exp": _Form(1, lambda e: e, lambda x, value: value),
+    "cosh": _Form(1, lambda e: (e + 1 / e) / 2, lambda x, value: jnp.sinh(x)),
+    "logistic": _Form(-1, lambda e: 1 / (1 + e), lambda x, value: value * (1 - value)),
+}
+
+
 def with_shared_exponentials(equations: list[JaxprEqn]) -> list[JaxprEqn]:
     multiples = _multiples(equations)
-    argument = lambda equation: multiples.get(equation.invars[0], (equation.invars[0], 1.0))
+
+    def argument(equation: JaxprEqn) -> tuple[Var, float]:
+        base, factor = multiples.get(equation.invars[0], (equation.invars[0], 1.0))
+        return base, _FORMS[equation.primitive.name].sign * factor
+
     factors: dict[Var, list[float]] = {}
     for base, factor in map(argument, filter(_is_exponential, equations)):
         factors.setdefault(base, []).append(abs(factor))
@@ -47,14 +68,14 @@ def with_shared_exponentials(equations: list[JaxprEqn]) -> list[JaxprEqn]:
             made[base, unit] = Var(equation.outvars[0].aval)
             parts = {"invars": [base], "outvars": [made[base, unit]], "params": {"factor": unit}}
             rewritten.append(equation.replace(primitive=_exp, **parts))
-        settings = {"power": round(factor / unit), "cosh": equation.primitive.name == "cosh"}
+        settings = {"power": round(factor / unit), "form": equation.primitive.name}
         inputs = [equation.invars[0], made[base, unit]]
         rewritten.append(equation.replace(primitive=_from_exp, invars=inputs, params=settings))
     return rewritten
 
 
 def _is_exponential(equation: JaxprEqn) -> bool:
-    if equation.primitive.name not in ("exp", "cosh") or isinstance(equation.invars[0], Literal):
+    if equation.primitive.name not in _FORMS or isinstance(equation.invars[0], Literal):
         return False
     aval: Any = equation.invars[0].aval
     return aval.dtype in (np.float32, np.float64) and not any(equation.params.values())
@@ -93,28 +114,29 @@ def _on_cpu(value: Array, *, factor: float) -> Array:
         return kept_apart(_plain(value, factor=factor))
     x = factor * value
     x = jnp.where(x < -709.1, -709.1, jnp.where(x > 709.8, 709.8, x))  # there it is 0 and infinite
-    k = jnp.round(x / math.log(2))
-    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
-    # Estrin's scheme: short chains of dependent operations.
-    terms, power = _SERIES, r
+    x = kept_apart(x)  # three short kernels are faster than one long one
+    k = jnp.round(x * (1 / math.log(2)))
+    r = kept_apart((x - k * _LN2_HIGH) - k * _LN2_LOW)
+    bits = jax.lax.bitcast_convert_type(k + (1.5 * 2**52 + 1023), jnp.int64) << 52
+    near_one = 1 + (r + r * r * polynomial(_SERIES, r))
+    return kept_apart(near_one * jax.lax.bitcast_convert_type(bits, jnp.float64))
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """From the constant term up, by Estrin's scheme: short chains of dependent operations."""
+    terms: list[Any] = list(coefficients)
     while len(terms) > 1:
         pairs = (terms[i : i + 2] for i in range(0, len(terms), 2))
-        terms, power = [p[0] + power * p[1] if p[1:] else p[0] for p in pairs], power * power
-    bits = jax.lax.bitcast_convert_type(k + (1.5 * 2**52 + 1023), jnp.int64) << 52
-    return kept_apart(
-        (1 + (r + r * r * terms[0])) * jax.lax.bitcast_convert_type(bits, jnp.float64)
-    )
+        terms, x = [p[0] + x * p[1] if p[1:] else p[0] for p in pairs], x * x
+    return terms[0]
 
 
-def _power(_: Array, e: Array, *, power: int, cosh: bool) -> Array:
-    value = jax.lax.integer_pow(e, power)
-    return (value + 1 / value) / 2 if cosh else value
+def _power(_: Array, e: Array, *, power: int, form: str) -> Array:
+    return _FORMS[form].value(jax.lax.integer_pow(e, power))
 
 
-def _power_slope(
-    change: Array, result: Array, x: Array, _: Array, *, power: int, cosh: bool
-) -> Any:
-    return change * (jnp.sinh(x) if cosh else result)
+def _power_slope(change: Array, result: Array, x: Array, _: Array, *, power: int, form: str) -> Any:
+    return change * _FORMS[form].slope(x, result)
 
 
 def _elementwise(name: str, function: Any) -> Primitive:

@@ -15,7 +15,7 @@ Tree = TypeVar("Tree")
 
 
 # Within a longer kernel these wait on themselves, or keep it from being vectorised.
-_SLOW = {"tanh", "logistic", "erf", "log", "log1p", "expm1", "pow", "sin", "cos", "sinh"}
+_SLOW = {"tanh", "erf", "log", "log1p", "expm1", "pow", "sin", "cos", "sinh"}
 
 
 def streamlined(fn: Callable[..., Tree]) -> Callable[..., Tree]:

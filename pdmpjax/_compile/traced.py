@@ -137,7 +137,7 @@ def _operations(jaxpr: Any, callbacks: list[Hashable]) -> Iterator[str | bytes]:
     def name(variable: Any) -> Any:
         if isinstance(variable, Literal):
             return variable.val
-        return f"{numbers.setdefault(variable, len(numbers))}:{variable.aval.str_short()}"
+        return f"{numbers.setdefault(variable, len(numbers))}:{_type_name(variable.aval)}"
 
     yield from _words(list(map(name, (*jaxpr.constvars, *jaxpr.invars))), callbacks)
     for equation in jaxpr.eqns:
@@ -147,6 +147,11 @@ def _operations(jaxpr: Any, callbacks: list[Hashable]) -> Iterator[str | bytes]:
         variables = list(map(name, (*equation.invars, *equation.outvars)))
         yield from _words([equation.primitive.name, settings, variables], callbacks)
     yield from _words(list(map(name, jaxpr.outvars)), callbacks)
+
+
+@functools.lru_cache(maxsize=1024)
+def _type_name(aval: Any) -> str:
+    return aval.str_short()
 
 
 def _words(value: Any, callbacks: list[Hashable]) -> Iterator[str | bytes]:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .._compile.fusion import computed_once, kept_together
+from .._compile.exponentials import polynomial
+from .._compile.fusion import computed_once, kept_apart, kept_together
 from .._parameters import float_dtype
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
@@ -85,8 +86,7 @@ def log(value: Float[Array, "..."]) -> Float[Array, "..."]:
     m = jax.lax.bitcast_convert_type((bits & (2**52 - 1)) + _ROOT_HALF, jnp.float64)
     # log m = 2 artanh s, whose series is spent after ten terms.
     s = (m - 1) / (m + 1)
-    series = functools.reduce(lambda rest, n: 2 / n + s * s * rest, range(19, 0, -2), 0.0)
-    return k * math.log(2) + s * series
+    return kept_apart(k * math.log(2) + s * polynomial([2 / n for n in range(1, 20, 2)], s * s))
 
 
 def threefry(key: Words, counter: tuple[Any, Any]) -> Words:

@@ -2,17 +2,20 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from .._compile.fusion import kept_apart
+from .._compile.loops import rarely
 from .._status import Outcome
 from . import levels
 from .attempt import Attempt, summed
+from .leg import Trial
 from .rate_checks import checked
 from .search import Levels
 from .segment import Segment
 from .state import State
 from .stops import has_reached
-from .trees import Flag, first_outcome, select
+from .trees import Flag, any_of, first_outcome, select
 from .watching import looked_over, search_levels
 
 
@@ -24,11 +27,7 @@ def try_leg(segment: Segment) -> Attempt:
         leg = watch.search.redirect(leg, segment.origin)
     trial = method.take(segment, leg)
     if trial.error is not None and method.tolerance is not None:
-        noise = segment.rounding(segment.state_at(trial.end), trial.end.t, trial.damping)
-        excess = jax.tree.map(
-            lambda a, b: jnp.maximum(a - method.noise_gain * b, 0), trial.error.flowing, noise
-        )
-        trial = trial._replace(excess=kept_apart(excess))
+        trial = trial._replace(excess=kept_apart(_excess(segment, trial)))
     verdict = method.judge(segment, state.memory, leg, trial)
     if state.reach is not None:
         verdict = verdict._replace(accept=kept_apart(verdict.accept))
@@ -38,6 +37,25 @@ def try_leg(segment: Segment) -> Attempt:
     if watch is not None:
         attempt = search_levels(segment, attempt, watch)
     return attempt._replace(verdict=checked(segment, attempt))
+
+
+def _excess(segment: Segment, trial: Trial) -> PyTree:
+    """The error in (x, integrals) that rounding does not account for."""
+    assert trial.error is not None
+    method, errors = segment.problem.method, trial.error.flowing
+
+    def less_noise() -> PyTree:
+        noise = segment.rounding(segment.state_at(trial.end), trial.end.t, trial.damping)
+        return jax.tree.map(lambda a, b: jnp.maximum(a - method.noise_gain * b, 0), errors, noise)
+
+    if method.controls_error:
+        return less_noise()
+    # A fixed step is seldom anywhere near its limit, and short of that its noise is no matter.
+    over = lambda error, start: jnp.any(error > method.tolerance * jnp.abs(start))
+    near = jnp.asarray(
+        any_of(jax.tree.leaves(jax.tree.map(over, errors, segment.state.sums.flowing)))
+    )
+    return rarely(near, lambda: select(near, less_noise(), errors), errors)
 
 
 def move(segment: Segment, attempt: Attempt) -> State:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._checks import check_positive, static_count
+from .._compile.fusion import kept_apart
 from .._compile.loops import loop_length
 from .._engine import calls
 from .._engine.clocks import Aim, pick
@@ -122,7 +123,11 @@ class CumulativeRate(Method):
         most = self._steps_in_a_pass(segment)
         if most is needed:
             return Leg(in_rate, length, aim, most, most)
-        steps = most if isinstance(most, int) else jnp.minimum(needed, most).astype(jnp.int32)
+        steps = (
+            most
+            if isinstance(most, int)
+            else jnp.where(needed < most, needed, most).astype(jnp.int32)
+        )
         part = jnp.where(needed <= most, length, length / needed * steps)
         return Leg(in_rate, part, aim, steps, most)
 
@@ -154,7 +159,8 @@ class CumulativeRate(Method):
         if in_rate is not True or aim is not None:
             hazard = jnp.sum(segment.intensity) * select(in_rate, wait, segment.gap)
             hazard = select(in_rate if aim is None else False, length, hazard)
-        return in_rate, aim, length, jnp.floor(jnp.where(hazard > 0, hazard, 0) / self.max_step) + 1
+        needed = jnp.floor(jnp.where(hazard > 0, hazard, 0) / self.max_step) + 1
+        return in_rate, aim, length, kept_apart(needed)
 
     def _steps_in_a_pass(self, segment: Segment) -> Any:
         if segment.watching:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -76,9 +77,8 @@ class MorrisLecar(PDMP):
         return -50.0, self.n_channels // 2
 
     def flow(self, t: Scalar, v: Scalar, n_open: Count) -> Scalar:
-        calcium = (
-            (1 + jnp.tanh((v - self.v_a) * (1 / self.v_b))) * (self.g_ca / 2) * (v - self.v_ca)
-        )
+        m = jax.lax.logistic((v - self.v_a) * (2 / self.v_b))
+        calcium = m * self.g_ca * (v - self.v_ca)
         potassium = n_open * (self.g_k / self.n_channels) * (v - self.v_k)
         leak = self.g_leak * (v - self.v_leak)
         return (self.current - calcium - potassium - leak) * (1 / self.capacitance)
