@@ -112,7 +112,7 @@ def integrate(
 
 def trial_of(end: Point, start: Point, leg: Leg, error: Point | None, stalled: Flag) -> Trial:
     end = _land(end, start, leg)
-    end = end._replace(t=computed_once(end.t))
+    end = end._replace(t=computed_once(end.t), hazard=kept_apart(end.hazard))
     return Trial(end, error, kept_apart(fault_in(end, leg.in_rate)), leg.steps, stalled)
 
 

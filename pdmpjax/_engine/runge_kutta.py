@@ -9,7 +9,7 @@ import diffrax
 import jax
 import numpy as np
 
-from .._compile.fusion import computed_once
+from .._compile.fusion import computed_once, kept_apart
 from .._model import Scalar
 from .trees import add
 
@@ -62,7 +62,7 @@ def step(slope: Callable[[Z], Z], start: Z, first: Z, size: Scalar, tableau: Tab
         point = add(start, combine(size, tableau.weights, slopes))
     if tableau.error_weights is None:
         return Stages(point, None, slopes)
-    return Stages(point, combine(size, tableau.error_weights, slopes), slopes)
+    return Stages(point, kept_apart(combine(size, tableau.error_weights, slopes)), slopes)
 
 
 def combine(size: Scalar | float, weights: Sequence[float], slopes: Sequence[Z]) -> Z:

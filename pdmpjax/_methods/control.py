@@ -96,11 +96,12 @@ def review(segment: Segment, trial: Trial, *, step: Scalar, tried: Scalar, metho
     factor = jnp.where(sound, jnp.clip(factor, _MOST_SHRINKAGE, growth), _MOST_SHRINKAGE)
     # A step that was cut short by a jump or a stop says nothing against a longer one.
     step = jnp.where(factor >= 1, jnp.maximum(step, tried * factor), tried * factor)
+    accept, step = kept_apart((accept, step))
     outcome = first_outcome(
         (has_collapsed(segment, step), collapse_cause(segment, trial)),
         (_is_hopeless(segment), Outcome.STEP_COLLAPSED),
     )
-    return Review(*kept_apart((accept, step)), outcome)
+    return Review(accept, step, kept_apart(outcome))
 
 
 def has_collapsed(segment: Segment, step: Scalar) -> Flag:
@@ -154,7 +155,7 @@ def _error_ratio(segment: Segment, trial: Trial, rtol: Scalar, atol: Scalar) -> 
     assert error is not None
     errors = error.flowing if trial.excess is None else trial.excess
     allowed = allowance(segment, sums.flowing, end.flowing, jnp.abs(end.t), rtol, atol)
-    ratios = jax.tree.map(jnp.divide, errors, allowed)
+    ratios = jax.tree.map(jnp.divide, errors, kept_apart(allowed))
     # The cumulative rate has no unit, and time is measured against the step.
     in_time = error.t / (rtol * jnp.abs(end.t) + jnp.finfo(end.t.dtype).tiny)
     return largest([ratios, error.hazard / rtol, in_time])
@@ -201,11 +202,12 @@ def _leads(start: Array, slope: Array) -> Array:
 def _root(value: Scalar, order: int) -> Scalar:
     """About `value ** (1 / order)`, from square roots: a power costs as much as a whole stage."""
     sixteenths, factors = min(round(16 / order), 15), []
+    root = value.astype(jnp.float32)  # three times as fast
     for bit in (8, 4, 2, 1):
-        value = jnp.sqrt(value)
+        root = jnp.sqrt(root)
         if sixteenths & bit:
-            factors.append(value)
-    return functools.reduce(operator.mul, factors)
+            factors.append(root)
+    return functools.reduce(operator.mul, factors).astype(value.dtype)
 
 
 def _is_hopeless(segment: Segment) -> Flag:
