@@ -25,6 +25,7 @@ from .sbml_suite import SHARED, sample, unpacked
 
 T1 = 100
 HYBRID = ["--molecules", "auto", "--split-reversible", "--flow", "auto"]
+TWO_PATHS = ["--paths", "2", "--chunk-size", "1"]  # the same program on any number of cores
 # Each model gets a process of its own, which need not import anything again.
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(["pdmpjax.cli", "libsbml", "roadrunner", "xarray"])
@@ -88,7 +89,7 @@ def run_equations(file, cpu_seconds):
 
 
 def run_hybrid(file, cpu_seconds):
-    return command(file, [*HYBRID, "--paths", "2"], cpu_seconds) or ("ran", "")
+    return command(file, [*HYBRID, *TWO_PATHS], cpu_seconds) or ("ran", "")
 
 
 def has_tiny_compartment(file):

@@ -141,6 +141,33 @@ def test_no_jump_is_left_waiting_for_a_scarce_species_that_flows(tmp_path):
     assert model.event_names() == ()
 
 
+@pytest.mark.filterwarnings("ignore:.*must flow")
+@pytest.mark.parametrize(
+    ("law", "start", "jumping"),
+    [
+        ("C / A", 5, ("b", "c", "make")),
+        ("C * A / (A + B)", 5, ("c", "make")),
+        ("C * A / (1 + B)", 5, ("a", "b", "c", "make")),
+        ("C / A", 500, ("a", "b", "c", "make")),
+    ],
+)
+def test_a_species_that_a_rate_divides_by_is_kept_from_running_out(tmp_path, law, start, jumping):
+    text = s.document(
+        *(s.species(name, start) for name in "ABCD"),
+        *(s.reaction(name.lower(), {name: 1}, {}, name) for name in "ABC"),
+        s.reaction("make", {}, {"D": 1}, law),
+    )
+    assert pj.io.read_sbml(s.saved(tmp_path, text), flow="auto").event_names() == jumping
+
+
+@pytest.mark.parametrize(("start", "count"), [(2, 2), (0.5, 50), (20.5, 20.5)])
+def test_a_few_items_in_fractions_are_not_taken_for_molecules(tmp_path, start, count):
+    parts = s.species("A", start), s.reaction("r", {"A": 1}, {}, "A")
+    path = s.saved(tmp_path, s.document(*parts, substanceUnits="item"))
+    x, _ = pj.io.read_sbml(path, molecules="auto").mean_field().initial(KEY)
+    assert list(x.values()) == [pytest.approx(count)]
+
+
 def test_a_law_that_turns_negative_runs_backward_in_a_hybrid(tmp_path):
     text = s.document(s.species("A", 5), s.reaction("r", {}, {"A": 1}, "2 - A"))
     model = pj.io.read_sbml(s.saved(tmp_path, text), flow="auto")

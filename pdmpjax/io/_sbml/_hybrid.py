@@ -7,6 +7,7 @@ import numpy as np
 from ..._checks import listed
 from ...models._network._abundance import FEW
 from ...models._network._counts import is_nearly_whole, largest_count
+from .._formula import names
 from ._conditions import Steps
 from ._pilot import Pilot
 from ._reactions import as_jumps, counts, directions
@@ -14,6 +15,7 @@ from ._refusals import Element, Refusal
 from ._symbols import Symbols
 
 MOST_JUMPS = 1e6  # on one path, which is a tenth of the default `max_steps`
+_SAFE_FROM_ZERO = 5 * FEW  # molecules, at the pilot's lowest
 
 
 class Split(NamedTuple):
@@ -44,6 +46,8 @@ def choose_split(
     amounts = {name: pilot.values[name] * (size or 1) for name in symbols.reacting}
     typical = {name: float(np.median(each)) for name, each in amounts.items()}
     uncountable = {name for name, each in amounts.items() if not _can_count(each, size)}
+    may_run_out = {name for name, each in amounts.items() if each.min() < _SAFE_FROM_ZERO}
+    indispensable = _indispensable(symbols, pilot, may_run_out)
     jumps, flowing = {}, {}
     for element in model.getListOfReactions():
         name, jump = element.getId(), _as_jump(element, symbols, pilot, split)
@@ -51,6 +55,8 @@ def choose_split(
             flowing[name] = f"among species with {abundant:g} molecules or more"
         elif jump is None or jump.changed & uncountable:
             flowing[name] = "as they cannot be jumps"
+        elif jump.changed & indispensable:
+            flowing[name] = "as a rate would not be finite if their species ran out"
         else:
             jumps[name] = jump
     while sum(jump.firings for jump in jumps.values()) * (size or 1) > MOST_JUMPS:
@@ -66,6 +72,18 @@ def choose_split(
         for name in starved:
             del jumps[name]
             flowing[name] = "as they use up a scarce species that flows"
+
+
+def _indispensable(symbols: Symbols, pilot: Pilot, may_run_out: set[str]) -> set[str]:
+    """The species that some rate divides by, alone or in a sum."""
+    found = set()
+    for rate in (*symbols.laws.values(), *map(symbols.formula, symbols.rate_rules.values())):
+        while (group := (may_run_out - found) & names(rate)) and pilot.breaks_without(rate, group):
+            for name in sorted(group):
+                if pilot.breaks_without(rate, group - {name}):
+                    group.remove(name)
+            found |= group
+    return found
 
 
 def _as_jump(element: Element, symbols: Symbols, pilot: Pilot, split: bool) -> _Jump | None:

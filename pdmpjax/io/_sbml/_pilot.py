@@ -1,6 +1,7 @@
 """A look at the rate equations, from which to choose a size and a split."""
 
 import warnings
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +53,12 @@ class Pilot(NamedTuple):
         sizes = np.broadcast_to(np.abs(evaluate(rate, self.values)), self.values[TIME].shape)
         # The start may be a burst that is over at once.
         return float(np.nan_to_num(sizes[len(sizes) > 1 :].mean())) * (self.t1 or 0)
+
+    def breaks_without(self, formula: Formula, species: Collection[str]) -> bool:
+        """Whether a formula would cease to be finite, somewhere, if these species ran out."""
+        emptied = self.values | {name: 0 * self.values[name] for name in species}
+        before, after = (np.isfinite(evaluate(formula, each)) for each in (self.values, emptied))
+        return bool(np.any(before & ~after))
 
 
 def _run(equations: ReactionNetwork, key: PRNGKeyArray, t1: float) -> Solution:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...models._network._abundance import FEW
 from ._pilot import Pilot
 from ._refusals import Element
 from ._symbols import Symbols
@@ -34,7 +35,9 @@ def chosen_size(model: Element, symbols: Symbols, pilot: Pilot) -> tuple[float, 
     except ValueError:
         reason = "The file's units give no number of molecules"
     else:
-        if _PLAUSIBLE[0] <= typical * size <= _PLAUSIBLE[1]:
+        # A few items, in fractions, are amounts that have been scaled to about 1.
+        is_scaled = size == 1 and typical < FEW and not has_whole_starts(symbols, pilot)
+        if _PLAUSIBLE[0] <= typical * size <= _PLAUSIBLE[1] and not is_scaled:
             return size, f"That is by the file's units: a typical species has {typical * size:.3g}"
         reason = f"The file's units would give a typical species {typical * size:.3g}"
     size = 10.0 ** round(math.log10(_CHOSEN / typical))
