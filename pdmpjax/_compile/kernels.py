@@ -41,16 +41,22 @@ def call_on(
 ) -> Any:
     """`function(*arguments)`, compiled once for arguments like these. Only arrays are traced."""
     leaves, structure = jax.tree.flatten(arguments)
-    arrays = jax.device_put(list(filter(eqx.is_array, leaves)), device)
+    owners = [i for i, child in enumerate(structure.children()) for _ in range(child.num_leaves)]
+    traced = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+    arrays = [_placed(leaves[i], device) for i in traced]
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    sizes = [sum(map(eqx.is_array, jax.tree.leaves(argument))) for argument in arguments]
-    owners = [i for i, size in enumerate(sizes) for _ in range(size)]
-    donated = tuple(i for i, owner in enumerate(owners) if owner in donate)
+    donated = tuple(n for n, i in enumerate(traced) if owners[i] in donate)
     types = tuple((array.shape, array.dtype) for array in arrays)
     context = (*settings().values(), *map(type, static))  # the type tells 1 from True
     with _COMPILING:
         kernel = _compiled(device, function, structure, static, types, donated, context)
     return kernel(*arrays)
+
+
+def _placed(array: Any, device: Any) -> Array:
+    """Most are there already, and `device_put` is slow to find that out."""
+    is_there = isinstance(array, jax.Array) and array.devices() == {device}
+    return array if is_there else jax.device_put(array, device)
 
 
 @functools.cache

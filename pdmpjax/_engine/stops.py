@@ -10,6 +10,8 @@ from .._model import Scalar
 from .time import Time
 from .trees import Flag, select
 
+_FEW_TIMES = 32
+
 
 class Stops(NamedTuple):
     """How far along its schedule a path is. None stands for a kind not in use."""
@@ -67,9 +69,18 @@ class Schedule(NamedTuple):
 def sort_breakpoints(times: Float[Array, " breakpoints"]) -> Float[Array, " padded"] | None:
     if len(times) == 0:
         return None
-    times = jnp.sort(jnp.concatenate([jnp.array([-jnp.inf, jnp.inf]), times]))
+    times = _sorted(jnp.concatenate([jnp.array([-jnp.inf, jnp.inf]), times]))
     repeated = jnp.concatenate([jnp.array([False]), times[1:] == times[:-1]])
-    return jnp.sort(jnp.where(repeated, jnp.inf, times))
+    return _sorted(jnp.where(repeated, jnp.inf, times))
+
+
+def _sorted(times: Float[Array, " times"]) -> Float[Array, " times"]:
+    """A few are ranked by comparing all pairs, as XLA's sort cannot be part of a single kernel."""
+    if len(times) > _FEW_TIMES:
+        return jnp.sort(times)
+    places, others = jnp.arange(len(times)), times[:, None]
+    ranks = jnp.sum((others < times) | ((others == times) & (places[:, None] < places)), axis=0)
+    return jnp.sum(jnp.where(ranks == places[:, None], times, 0), axis=1)
 
 
 def has_reached(t: Time, stop: Time | None) -> Flag:
