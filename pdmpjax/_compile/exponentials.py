@@ -1,7 +1,7 @@
 """Exponentials, on which most rates spend their time.
 
-Those of small whole multiples of one value are powers of a single exponential, from which `cosh` and
-`logistic` follow too. In float64 on a CPU, that one is a polynomial, which is faster than XLA's
+Those of small whole multiples of one value are powers of a single exponential, from which `cosh`
+and `logistic` follow too. In float64 on a CPU, that one is a polynomial, which is faster than XLA's
 quotient and as accurate.
 """
 
@@ -21,7 +21,7 @@ from .kernels import call_marker
 
 _HIGHEST_POWER = 4  # each doubles the rounding error
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-# (exp(r) - 1 - r) / r², fitted at Chebyshev points for |r| < ln(2) / 2. It errs by a tenth of a bit.
+# (exp(r) - 1 - r) / r², fitted at Chebyshev points for |r| < ln(2) / 2, to within rounding.
 _SERIES = (
     0.5000000000000001, 0.16666666666666669, 0.041666666666624164, 0.008333333333330065,
     0.0013888888917196719, 0.00019841269863040545, 2.4801521322368692e-05,

@@ -37,12 +37,21 @@ def streamlined(fn: Callable[..., Tree]) -> Callable[..., Tree]:
 
 def _slow_ones_apart(equations: list[JaxprEqn]) -> Iterator[JaxprEqn]:
     for equation in equations:
-        if equation.primitive.name in _SLOW:
+        if _is_slow(equation):
             raw: Any = [Var(equation.outvars[0].aval)]
             yield equation.replace(outvars=raw)
             yield equation.replace(primitive=barrier, invars=raw, params={"at_a_cost": False})
         else:
             yield equation
+
+
+def _is_slow(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "convert_element_type":
+        return equation.primitive.name in _SLOW
+    # AVX2 turns long integers into floats one at a time, and each stage would do it again.
+    source: Any = equation.invars[0]
+    is_long = isinstance(source, Var) and source.aval.dtype == np.int64
+    return is_long and np.issubdtype(equation.params["new_dtype"], np.floating)
 
 
 def _merge_repeats(jaxpr: Jaxpr) -> Jaxpr:

@@ -60,7 +60,8 @@ def next_reach(
     bend = functools.reduce(jnp.maximum, [each.bend for each in surveys])
     share = functools.reduce(jnp.minimum, [each.share for each in surveys])
     clear = ((bend <= 1) & (share == 1)) | (dt <= 1.5 * shortest)
-    clear, allowed = kept_apart((clear, dt / jnp.sqrt(bend)))
+    # Left beside the quotient, the root becomes an `rsqrt`, which is not vectorised.
+    clear, allowed = kept_apart((clear, dt / kept_apart(jnp.sqrt(bend))))
     # A leg that was cut short by a jump or a stop says nothing against a longer one.
     longer = jnp.where(bend < 1 / 20, jnp.clip(allowed, reach, _MOST_GROWTH * reach), allowed)
     shorter = jnp.where(bend > 1, jnp.clip(0.8 * allowed, dt / 10, dt / 2), dt)
