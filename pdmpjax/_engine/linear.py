@@ -2,24 +2,30 @@
 
 The slope has two parts: that of the entries which it reads, and that of those which are only
 summed. The second needs no elimination.
+
+Nothing here pivots. So no result depends on units, and no rounding leaks into an entry that should
+stay zero, where error control would take it for an error. A zero pivot gives a step that is refused.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float
 
 from .._compile.fusion import computed_once
 from .._model import Scalar
+from .trees import any_leaf, take
 
 Vector = Float[Array, " entries"]
+Matrix = Float[Array, "entries entries"]
 Slope = Callable[[Vector], tuple[Vector, Vector]]
 
 # Up to this size a system is eliminated entry by entry, which vectorises across paths.
 _INLINE = 8
+_BLOCK = 64
 
 
 class System(NamedTuple):
@@ -41,7 +47,7 @@ def factored(slope: Slope, at_zero: Bool[Array, " entries"], h: Scalar) -> Syste
         passed_on = lambda k: sum(lower[j] * k[j] for j in range(n))
     else:
         upper, lower = jax.vmap(column, out_axes=1)(units)
-        diagonal, solve = 1 - h * jnp.diagonal(upper), _by_library(units - h * upper)
+        diagonal, solve = 1 - h * jnp.diagonal(upper), _by_inverse(units - h * upper)
         passed_on = lambda k: jnp.sum(lower * k, axis=1)
 
     def solve_both(read: Vector, summed: Vector) -> tuple[Vector, Vector]:
@@ -55,11 +61,13 @@ def _columns(slope: Slope, at_zero: Array) -> Callable[[Vector], tuple[Vector, V
     """The Jacobian times a unit vector. What is not finite, as for a root at zero, is left out.
 
     Error control then shortens the step. At zero itself, 0 times infinity would spoil the root's
-    whole row, so the columns are taken just beside it.
+    whole row, so the columns are then taken just beside it. Only then, as it lets a trace of the
+    other entries into those that should stay zero.
     """
     here = jnp.zeros(len(at_zero))
     singular = jax.tree.map(jnp.isnan, jax.jvp(slope, (here,), (here,))[1])
-    beside = jnp.where(at_zero, 2.0**20 * jnp.finfo(here.dtype).tiny, 0)
+    avoided = at_zero & any_leaf(jnp.asarray, singular)
+    beside = jnp.where(avoided, 2.0**20 * jnp.finfo(here.dtype).tiny, 0)
     _, times = jax.linearize(slope, beside)
 
     def column(unit: Vector) -> tuple[Vector, Vector]:
@@ -73,7 +81,6 @@ def _columns(slope: Slope, at_zero: Array) -> Callable[[Vector], tuple[Vector, V
 
 
 def _by_elimination(rows: list[list[Array]]) -> Callable[[Vector], Vector]:
-    """Without pivoting, no result depends on units. A zero pivot gives a step that is refused."""
     n, rows = len(rows), [list(row) for row in rows]
     for k in range(n):
         rows[k][k:] = computed_once(rows[k][k:]) if k else rows[k][k:]
@@ -93,15 +100,35 @@ def _by_elimination(rows: list[list[Array]]) -> Callable[[Vector], Vector]:
     return solve
 
 
-def _by_library(matrix: Float[Array, "entries entries"]) -> Callable[[Vector], Vector]:
-    """Pivoting mixes rows, and so leaks rounding from large entries into small ones.
-
-    One round of refinement takes that out again, whatever their units.
-    """
-    factors = jax.scipy.linalg.lu_factor(matrix)
+def _by_inverse(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """One round of refinement makes up for what an inverse loses beside an elimination."""
+    # Held by columns, so that a product is a sum of whole vectors.
+    columns = computed_once(matrix.T)
+    inverse = _inverted(columns)
+    times = lambda columns, vector: computed_once(jnp.sum(columns * vector[:, None], axis=0))
 
     def solve(vector: Vector) -> Vector:
-        k = jax.scipy.linalg.lu_solve(factors, vector)
-        return k + jax.scipy.linalg.lu_solve(factors, vector - jnp.sum(matrix * k, axis=1))
+        k = times(inverse, computed_once(vector))
+        return k + times(inverse, computed_once(vector - times(columns, k)))
 
     return solve
+
+
+def _inverted(matrix: Matrix) -> Matrix:
+    """Gauss-Jordan elimination, by blocks in a large system, where their products are faster."""
+    if len(matrix) <= _BLOCK:
+        return jax.lax.fori_loop(0, len(matrix), _swept, matrix)
+    (a, b), (c, d) = (jnp.array_split(rows, 2, axis=1) for rows in jnp.array_split(matrix, 2))
+    times = functools.partial(jnp.matmul, precision="highest")
+    first = _inverted(a)
+    right, below = times(first, b), times(c, first)
+    last = _inverted(d - times(c, right))
+    corner = -times(right, last)
+    return jnp.block([[first - times(corner, below), corner], [-times(last, below), last]])
+
+
+def _swept(k: Array, matrix: Matrix) -> Matrix:
+    at_k = jnp.arange(len(matrix)) == k
+    row, column = computed_once((take(matrix, k), take(matrix.T, k)))
+    row = computed_once(jnp.where(at_k, 1, row) / take(row, k))
+    return jnp.where(at_k[:, None], row, jnp.where(at_k, 0, matrix) - column[:, None] * row)

@@ -78,8 +78,9 @@ def test_its_order_is_five():
     assert np.log2(errors[0] / errors[1]) > 4.3
 
 
-def test_a_large_system_in_mixed_units_matches_the_matrix_exponential():
-    rng, n = np.random.default_rng(0), 12
+@pytest.mark.parametrize("n", [12, pytest.param(70, marks=pytest.mark.slow)])
+def test_a_large_system_in_mixed_units_matches_the_matrix_exponential(n):
+    rng = np.random.default_rng(0)
     moves = 10 ** rng.uniform(-1, 6, (n, n)) * (rng.random((n, n)) < 0.2)
     generator, units = moves - np.diag(moves.sum(0)), 10 ** rng.uniform(-15, 6, n)
     model = Sketch(drift=lambda t, x, y: units * (generator @ (x / units)))
@@ -87,6 +88,20 @@ def test_a_large_system_in_mixed_units_matches_the_matrix_exponential():
     expected = linalg.expm(2 * generator)[:, :2].sum(1)
     assert_allclose(path.x / units, expected, rtol=1e-6, atol=1e-14)
     assert path.n_steps < 5000
+
+
+def test_entries_that_stay_at_zero_cost_no_steps():
+    """Five receptors would bind a ligand at once, but there is none, and their partners decay."""
+
+    def drift(t, x, y):
+        ligand, bound, free = x[0], x[1:6], x[6:]
+        binding = 1e6 * jnp.arange(1, 6) * ligand * free - bound
+        return jnp.concatenate([-binding.sum()[None], binding, -binding - free])
+
+    start = 3.0 * (np.arange(11) > 5)
+    path = pj.simulate(Sketch(drift=drift), key=KEY, t1=2, initial=(start, 0), method=STIFF)
+    assert_allclose(path.x, start * np.exp(-2), rtol=1e-7)
+    assert path.n_steps < 200
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-12, 1e-300])
