@@ -27,7 +27,7 @@ def streamlined(fn: Callable[..., Tree]) -> Callable[..., Tree]:
 
     def merged(*args: Any) -> Tree:
         closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-        jaxpr = _merge_repeats(closed.jaxpr)
+        jaxpr = without_repeats(closed.jaxpr)
         equations = list(_slow_ones_apart(with_shared_exponentials(jaxpr.eqns)))
         results = eval_jaxpr(jaxpr.replace(eqns=equations), closed.consts)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -54,7 +54,7 @@ def _is_slow(equation: JaxprEqn) -> bool:
     return is_long and np.issubdtype(equation.params["new_dtype"], np.floating)
 
 
-def _merge_repeats(jaxpr: Jaxpr) -> Jaxpr:
+def without_repeats(jaxpr: Jaxpr) -> Jaxpr:
     kept, first, renamed = [], {}, {}
     rename = lambda atom: atom if isinstance(atom, Literal) else renamed.get(atom, atom)
     for equation in jaxpr.eqns:

@@ -20,6 +20,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from .reading import needed_part
+from .rewriting import without_repeats
 
 _digests: weakref.WeakKeyDictionary[Any, tuple[str, tuple]] = weakref.WeakKeyDictionary()
 
@@ -33,6 +34,11 @@ class Program:
         self.function, self.shapes, self.jaxpr, self.result = function, shapes, jaxpr, result
         self.digest, callbacks = identify(jaxpr)
         self.identity = (self.digest, callbacks, jax.tree.structure((shapes[1:], result)))
+
+    @functools.cached_property
+    def lean(self) -> Any:
+        """The jaxpr to run. A file's formulas can repeat nine in ten of their operations."""
+        return without_repeats(self.jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -81,7 +87,7 @@ class Traced(eqx.Module):
         return needed_part(self.program.jaxpr)[1][leaf]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        jaxpr = self.program.jaxpr
+        jaxpr = self.program.lean
         n_constants = len(jaxpr.constvars)
         constants, own = self.captured[:n_constants], self.captured[n_constants:]
         outputs = eval_jaxpr(jaxpr, constants, *own, *jax.tree.leaves(arguments))

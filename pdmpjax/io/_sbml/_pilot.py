@@ -19,6 +19,7 @@ from .._formula import Formula, evaluate
 _TIMES = 101
 _MAX_STEPS = 50_000
 _TOLERANCE = 1e-4
+_NEGLIGIBLE = 1e-9  # of the smallest start
 
 
 class Pilot(NamedTuple):
@@ -37,7 +38,7 @@ class Pilot(NamedTuple):
         key, ts = jax.random.key(0), np.zeros(1)
         x, y = jax.tree.map(lambda leaf: np.asarray(leaf)[None], equations.initial(key))
         if t1 is not None and x is not None:
-            path = _run(equations, key, t1)
+            path = _run(equations, key, t1, _negligible(x))
             if (reached := np.asarray(path.reached)).any():
                 rows = (path.ts, path.xs, path.ys)
                 ts, x, y = jax.tree.map(lambda leaf: np.asarray(leaf)[reached], rows)
@@ -61,14 +62,21 @@ class Pilot(NamedTuple):
         return bool(np.any(before & ~after))
 
 
-def _run(equations: ReactionNetwork, key: PRNGKeyArray, t1: float) -> Solution:
+def _negligible(start: dict[str, np.ndarray]) -> float | None:
+    """An amount too small to bear on any choice. To follow one would take most of the steps."""
+    sizes = np.abs(np.concatenate(list(start.values())))
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    return _NEGLIGIBLE * float(sizes.min()) if sizes.size else None
+
+
+def _run(equations: ReactionNetwork, key: PRNGKeyArray, t1: float, atol: float | None) -> Solution:
     # Advice on a run that the user did not ask for would only mislead.
     with warnings.catch_warnings(action="ignore"):
         return simulate(
             equations,
             key=key,
             t1=t1,
-            method=Stiff(rtol=_TOLERANCE),
+            method=Stiff(rtol=_TOLERANCE, atol=atol),
             saveat=SaveAt(ts=np.linspace(0, t1, _TIMES)),
             max_steps=_MAX_STEPS,
             throw=False,
