@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 from pdmpjax._compile.rewriting import streamlined
 
@@ -31,3 +32,12 @@ def test_shared_ones_keep_their_values_and_slopes():
     assert_allclose(slopes, [np.sinh(values / 2) / 2, -2 * falling, 2 * rising, 0.3 * other], 1e-14)
     text = str(jax.make_jaxpr(streamlined(family(jnp)))(1.0))
     assert text.count(" shared_exp[") == 2
+
+
+def test_a_logistic_keeps_its_tails_alone_or_shared():
+    values = np.concatenate([np.linspace(-300, 300, 2001), [-np.inf, -1e4, 1e4, np.inf]])
+    assert_allclose(rewritten(jax.lax.logistic)(values), expit(values), rtol=6e-16)
+    shared = rewritten(lambda u: (jax.lax.logistic(2 * u), jnp.exp(u)))
+    (value, _), (slope, _) = jax.jvp(shared, (values,), (np.ones_like(values),))
+    assert_allclose(value, expit(2 * values), rtol=2e-15)
+    assert_allclose(slope, 2 * expit(2 * values) * expit(-2 * values), atol=1e-15)

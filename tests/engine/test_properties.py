@@ -5,12 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdmpjax as pj
+from pdmpjax._engine.stops import sort_breakpoints
 
 SIZE, ROOM, PATHS = 5, 400, 16
 
@@ -94,3 +96,12 @@ def test_a_batch_equals_its_paths_run_alone(model, seed, ts, i):
     batch = run(model, seed, ts)
     assert_array_equal(alone.events.kind, batch.events.kind[i])
     assert_allclose(alone.xs, batch.xs[i], atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 7, 40])
+def test_breakpoints_are_sorted_and_distinct(n):
+    arranged = jax.jit(sort_breakpoints)
+    for times in np.random.default_rng(n).choice([*range(-3, 9), np.inf, -np.inf], (30, n)):
+        distinct = np.unique([-np.inf, *times, np.inf])
+        padded = np.pad(distinct, (0, n + 2 - len(distinct)), "edge")
+        np.testing.assert_array_equal(arranged(times), padded)
