@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from ..._checks import listed
 from ._cell import CELL_KINDS
 from ._channel import CHANNEL_KINDS
 from ._document import Document
@@ -90,17 +91,13 @@ def _named(document: Document, elements: dict[str, Element], name: str, what: st
                 f"A {what} may be", CELL_KINDS if what == "cell" else CHANNEL_KINDS
             )
     raise ValueError(
-        f"{document.path} has no {what} `{name}`. It has: {_listed(list(elements)) or 'none'}."
+        f"{document.path} has no {what} `{name}`. It has: {listed(elements, 20) or 'none'}."
     )
 
 
 def _note_the_first(document: Document, labels: list[str], what: str, total: int = 0) -> None:
     if (total := total or len(labels)) > 1:
         document.warnings.append(
-            f"{document.path} holds {total} {what}s, among them {_listed(labels)}. This is the "
+            f"{document.path} holds {total} {what}s, among them {listed(labels, 20)}. This is the "
             f"first: pick one with `{what}=`."
         )
-
-
-def _listed(labels: list[str]) -> str:
-    return ", ".join(labels[:20]) + (", ..." if len(labels) > 20 else "")
