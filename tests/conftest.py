@@ -6,13 +6,9 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 os.environ["PDMPJAX_CACHE_DIR"] = ""  # the command must not write to the real cache folder
-
-
-def pytest_configure(config):
-    """The library asks for these emitters in its own programs. In a test's, they save time too."""
-    if config.option.markexpr != "slow" and jaxlib.version.__version__.startswith("0.10."):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+# The library asks for these emitters in its own programs. In a test's, they save time too.
+if jaxlib.version.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(autouse=True)

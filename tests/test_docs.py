@@ -43,6 +43,7 @@ def test_the_examples_of_a_page_run(page, tmp_path):
         pytest.skip("this page has no Python")
     (tmp_path / "example.py").write_text(script, encoding="utf-8")
     environment = os.environ | {"MPLBACKEND": "agg", "JAX_ENABLE_X64": "0", "PYTHONPATH": str(ROOT)}
+    environment.pop("XLA_FLAGS", None)  # compile as a user would
     finished = subprocess.run(
         [sys.executable, "example.py"],
         cwd=tmp_path,

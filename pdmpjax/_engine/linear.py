@@ -4,7 +4,7 @@ The slope has two parts: that of the entries which it reads, and that of those w
 summed. The second needs no elimination.
 
 Nothing here pivots. So no result depends on units, and no rounding leaks into an entry that should
-stay zero, where error control would take it for an error. A zero pivot gives a step that is refused.
+stay zero, where error control would take it for an error. A zero pivot gets the step refused.
 """
 
 import functools
