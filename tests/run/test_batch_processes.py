@@ -203,11 +203,11 @@ def test_four_devices_each_work_and_give_the_one_device_result(tmp_path):
     body = """
 from pdmpjax._run import batch
 jax.config.update("jax_enable_x64", True)
-used, run_chunk = [], batch._run_chunk
-def watched(problem, key, chunk):
+used, run_chunk = [], batch.PathWork.__call__
+def watched(work, chunk):
     used.append(chunk.device.id)
-    return run_chunk(problem, key, chunk)
-batch._run_chunk = watched
+    return run_chunk(work, chunk)
+batch.PathWork.__call__ = watched
 spread = paths()
 print(sorted(used))
 used.clear()
