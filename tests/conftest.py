@@ -11,14 +11,21 @@ if jaxlib.version.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
+# The slow tests whose names hold one of these are slow to compile, and not to run.
+SLOW_TO_COMPILE = (
+    *("engine/", "test_stiff", "test_large_network", "test_branching.py", "_shadowed.py"),
+    *("test_neuron_gradients", "test_sbml_events", "test_sbml_steps", "test_sbml.py"),
+    *("test_jit_", "test_a_channel_under_a_step"),
+)
+
+
 @pytest.fixture(autouse=True)
 def quick_to_compile(request):
     """Most tests spend their time compiling, which this halves. The other slow ones spend it
     running, and with the docs' examples they test the programs that users get."""
-    is_slow = request.node.get_closest_marker("slow") is not None
-    jax.config.update(
-        "jax_disable_most_optimizations", not is_slow or "engine" in request.path.parts
-    )
+    is_quick = request.node.get_closest_marker("slow") is None
+    compiles = any(part in request.node.nodeid for part in SLOW_TO_COMPILE)
+    jax.config.update("jax_disable_most_optimizations", is_quick or compiles)
 
 
 @pytest.fixture
