@@ -40,11 +40,10 @@ def command(file, flags, cpu_seconds):
         process.start()
         process.join()
         code = process.exitcode
-        if code < 0:
-            return "stopped", f"by signal {-code}, with {cpu_seconds} s of CPU allowed"
         said = (out.read_text() if code == 1 else "") or err.read_text()
-    verdict = "failed loudly" if code == 1 else "refused"
-    return (verdict, said.strip().splitlines()[-1].rpartition(".xml: ")[2][:150]) if code else None
+    verdict = "stopped" if code < 0 else "failed loudly" if code == 1 else "refused"
+    last_line = said.strip().rpartition("\n")[2]
+    return (verdict, last_line.rpartition(".xml: ")[2][:150]) if code else None
 
 
 def limited_command(line, cpu_seconds, out, err):

@@ -50,7 +50,7 @@ def _is_slow(equation: JaxprEqn) -> bool:
         return equation.primitive.name in _SLOW
     # AVX2 turns long integers into floats one at a time, and each stage would do it again.
     source: Any = equation.invars[0]
-    is_long = isinstance(source, Var) and source.aval.dtype == np.int64
+    is_long = source.aval.dtype == np.int64 and isinstance(source, Var)
     return is_long and np.issubdtype(equation.params["new_dtype"], np.floating)
 
 
