@@ -1,12 +1,12 @@
 """Exponentials, on which most rates spend their time.
 
-Those of small whole multiples of one value are powers of a single exponential, from which `cosh`
-and `logistic` follow too. In float64 on a CPU, that one is a polynomial, which is faster than XLA's
-quotient and as accurate.
+Those of small whole multiples of one value are powers of a single exponential, from which `cosh`,
+`logistic` and `1 + tanh` follow too. In float64 on a CPU, that one is a polynomial, which is faster
+than XLA's quotient and as accurate.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,9 +30,9 @@ _SERIES = (
 
 
 class _Form(NamedTuple):
-    """A function of x, in terms of e = exp(sign x)."""
+    """A function of x, in terms of e = exp(factor x)."""
 
-    sign: int
+    factor: int
     value: Callable[[Array], Array]  # from e
     slope: Callable[[Array, Array], Array]  # from x and the value
 
@@ -41,15 +41,17 @@ _FORMS = {
     "exp": _Form(1, lambda e: e, lambda x, value: value),
     "cosh": _Form(1, lambda e: (e + 1 / e) / 2, lambda x, value: jnp.sinh(x)),
     "logistic": _Form(-1, lambda e: 1 / (1 + e), lambda x, value: value * (1 - value)),
+    "one_plus_tanh": _Form(-2, lambda e: 2 / (1 + e), lambda x, value: value * (2 - value)),
 }
+_ONE_PLUS_TANH = Primitive("one_plus_tanh")  # only a name, which the rewriting replaces
 
 
 def with_shared_exponentials(equations: list[JaxprEqn]) -> list[JaxprEqn]:
-    multiples = _multiples(equations)
+    equations, multiples = list(_with_gates(equations)), _multiples(equations)
 
     def argument(equation: JaxprEqn) -> tuple[Var, float]:
         base, factor = multiples.get(equation.invars[0], (equation.invars[0], 1.0))
-        return base, _FORMS[equation.primitive.name].sign * factor
+        return base, _FORMS[equation.primitive.name].factor * factor
 
     factors: dict[Var, list[float]] = {}
     for base, factor in map(argument, filter(_is_exponential, equations)):
@@ -72,6 +74,24 @@ def with_shared_exponentials(equations: list[JaxprEqn]) -> list[JaxprEqn]:
         inputs = [equation.invars[0], made[base, unit]]
         rewritten.append(equation.replace(primitive=_from_exp, invars=inputs, params=settings))
     return rewritten
+
+
+def _with_gates(equations: list[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """A `tanh` alone would lose its digits near zero, but a gate adds 1 to it."""
+    tanhs: dict[Any, JaxprEqn] = {}
+    for equation in equations:
+        if equation.primitive.name == "tanh":
+            tanhs[equation.outvars[0]] = equation.replace(primitive=_ONE_PLUS_TANH)
+        others = [atom for atom in equation.invars if not _is_one(atom)]
+        adds_one = equation.primitive.name == "add" and len(others) == 1
+        gate = tanhs.get(others[0]) if adds_one and isinstance(others[0], Var) else None
+        if gate is not None and _is_exponential(gate):
+            equation = gate.replace(outvars=equation.outvars)
+        yield equation
+
+
+def _is_one(atom: Any) -> bool:
+    return isinstance(atom, Literal) and np.ndim(atom.val) == 0 and bool(np.asarray(atom.val) == 1)
 
 
 def _is_exponential(equation: JaxprEqn) -> bool:

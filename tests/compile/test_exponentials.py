@@ -41,3 +41,13 @@ def test_a_logistic_keeps_its_tails_alone_or_shared():
     (value, _), (slope, _) = jax.jvp(shared, (values,), (np.ones_like(values),))
     assert_allclose(value, expit(2 * values), rtol=2e-15)
     assert_allclose(slope, 2 * expit(2 * values) * expit(-2 * values), atol=1e-15)
+
+
+def test_a_gate_shares_an_exponential_and_a_bare_tanh_keeps_its_digits():
+    values = np.concatenate([np.linspace(-100, 100, 2001), [-1e4, 1e-20, 1e4]])
+    gates = lambda u: (1 + jnp.tanh(u), jnp.tanh(u), 2 + jnp.tanh(u), jnp.cosh(u / 2))
+    found, slopes = jax.jvp(rewritten(gates), (values,), (np.ones_like(values),))
+    expected = [2 * expit(2 * values), np.tanh(values), 2 + np.tanh(values)]
+    assert_allclose(found[:3], expected, rtol=3e-15)
+    assert_allclose(slopes[0], 1 - np.tanh(values) ** 2, atol=2e-15)
+    assert str(jax.make_jaxpr(streamlined(gates))(1.0)).count(" shared_exp[") == 1
