@@ -80,11 +80,12 @@ class ReactionNetwork(PDMP):
         self._observed = tuple(names if observed is None else observed)
         self._units = tuple((units or {}).items())
         _checks.check_names(self)
-        self._check_starts(whole=True)
+        self._check_starts(self.species | self.variables, whole=True)
 
     def __check_init__(self) -> None:
         # `with_parameters` may give a fraction, as a finite difference must. It is rounded.
-        self._check_starts(whole=False)
+        # A sweep comes here for each point, so only the starts that can be wrong are computed.
+        self._check_starts({name: self.species[name] for name in self._counted()}, whole=False)
 
     def initial(self, key: PRNGKeyArray) -> tuple[Part, Part]:
         count_key, event_key = jax.random.split(key)
@@ -196,9 +197,8 @@ class ReactionNetwork(PDMP):
         y = {name: amount for name, amount in state.items() if name not in flowing}
         return x or None, y or None
 
-    def _check_starts(self, *, whole: bool) -> None:
+    def _check_starts(self, starts: dict[str, Any], *, whole: bool) -> None:
         """In NumPy where it can be, as JAX takes long over thousands of single numbers."""
-        starts: dict[str, Any] = self.species | self.variables
         functions = {name: of for name, of in starts.items() if isinstance(of, Function)}
         constants = self._constants() if functions else {}
         starts |= {name: value(of, constants) for name, of in functions.items()}
