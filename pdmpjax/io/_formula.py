@@ -15,10 +15,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._compile.smoothness import seam
 from .._parameters import as_real, float_dtype
 
 MAX_DEPTH = 100
 MAX_SIZE = 20_000
+_TRACE = 1e-30
 
 _STEPS = {"floor", "ceiling", "factorial", "rem", "quotient", "eq", "neq", "lt", "leq", "gt", "geq"}
 
@@ -178,9 +180,18 @@ def _logic(function: Callable[[Array, Array], Array], empty: bool) -> Operator:
     return Operator(lambda *v: functools.reduce(function, v, jnp.asarray(empty)), 0, math.inf)
 
 
+def _power(base: Array, exponent: Array) -> Array:
+    """A fractional power of a mere trace below zero is zero.
+
+    While an amount leaves zero slowly, a solver's stages put it below, however short the step.
+    """
+    result = jnp.power(base, exponent)
+    return jnp.where(seam(jnp.isnan(result) & (base > -_TRACE) & (exponent > 0)), 0, result)
+
+
 def _root(degree: Array, x: Array) -> Array:
     sign = jnp.where((x < 0) & (degree % 2 == 1), -1, 1)
-    root = sign * (sign * x) ** (1 / degree)
+    root = sign * _power(sign * x, 1 / degree)
     return _whole_where(jnp.round(root) ** degree == x, root)
 
 
@@ -210,7 +221,7 @@ OPERATORS: dict[str, Operator] = {
     "minus": Operator(lambda a, b=None: -a if b is None else a - b, 1, 2),
     "divide": Operator(jnp.divide, 2, 2),
     "exact_divide": Operator(lambda a, b: a / jnp.where(jnp.isnan(a), 1, b), 2, 2),
-    "power": Operator(jnp.power, 2, 2),
+    "power": Operator(_power, 2, 2),
     "root": Operator(_root, 2, 2),
     "sqrt": Operator(jnp.sqrt),
     "exp": Operator(jnp.exp),

@@ -15,7 +15,7 @@ from pdmpjax._packing import unpacked
 from pdmpjax._run.arguments import make_problem
 from pdmpjax._run.options import PathOptions
 from pdmpjax.models import Event, Reaction, ReactionNetwork
-from pdmpjax.models._network import _layout, _packed
+from pdmpjax.models._network import _layout
 from tests import sbml_text as s
 from tests.support import KEY, assert_mean
 
@@ -158,8 +158,7 @@ def test_a_file_with_steps_and_delays_gives_the_same_events_packed(tmp_path, mon
     model = pj.io.read_sbml(s.saved(tmp_path, s.document(*parts)), molecules=10)
     run = lambda: pj.simulate(model, key=KEY, n_events=500, saveat=pj.SaveAt(events=500))
     plain = run()
-    for module in (_layout, _packed):
-        monkeypatch.setattr(module, "FEW", 0)
+    monkeypatch.setattr(_layout, "FEW", 0)
     packed = run()
     assert plain.observed("end")["k"] > 1
     assert_same(*((it.events, it.observed("events")) for it in (packed, plain)))

@@ -15,7 +15,7 @@ from .._formula import Formula, call
 from ._conditions import Steps
 from ._events import read_events
 from ._math import function
-from ._reactions import as_flows, as_jumps, directions
+from ._reactions import as_flows, as_jumps, directions, following_signs
 from ._refusals import Element, about
 from ._symbols import MOLECULES, Symbols, amount_of
 from ._units import declared_units
@@ -29,6 +29,7 @@ class Assembly:
         flowing: The ids of the reactions that flow.
         split: Whether a reversible law may become two jumps.
         follow_sign: Whether a jump runs the other way while its rate is negative.
+        negative: The species that may then be negative, which others are taken never to be.
         watched: The flowing species of which to warn if they become few.
         observe: As `read_sbml` takes it.
     """
@@ -36,6 +37,7 @@ class Assembly:
     flowing: Collection[str]
     split: bool = False
     follow_sign: bool = False
+    negative: Collection[str] = ()
     watched: Sequence[str] = ()
     observe: str | Sequence[str] = "amounts"
 
@@ -82,7 +84,9 @@ def _read(element: Element, symbols: Symbols, steps: Steps, plan: Assembly) -> l
     parts = directions(element, symbols, split=plan.split)
     if parts.is_guess:
         symbols.guessed.append(element.getId())
-    return as_jumps(element, symbols, steps, parts, follow_sign=plan.follow_sign)
+    if plan.follow_sign:
+        parts = following_signs(parts, symbols, plan.negative)
+    return as_jumps(element, symbols, steps, parts)
 
 
 def _starts(symbols: Symbols) -> tuple[dict[str, Function], dict[str, Function]]:

@@ -48,7 +48,7 @@ class Splitter(NamedTuple):
         if not (added and subtracted):
             parts = [*map(self.split, added), *(self.split(t).swapped() for t in subtracted)]
             forward, backward, guesses = zip(*parts, strict=True)
-            return Directions(_total(forward), _total(backward), any(guesses))
+            return Directions(total(forward), total(backward), any(guesses))
         # The outermost difference parts the directions. One within a term, like the free sites
         # in kon (N - A) - koff A, belongs to that term.
         forward, backward, is_guess = [], [], False
@@ -63,7 +63,7 @@ class Splitter(NamedTuple):
         is_guess |= bool(self.products) and any(
             names(t).isdisjoint(self.products) for t in subtracted
         )
-        return Directions(_total(forward), _total(backward), is_guess)
+        return Directions(total(forward), total(backward), is_guess)
 
     def _product(self, law: Call) -> Directions:
         sign, factors, divisors = signed_factors(law)
@@ -80,11 +80,17 @@ class Splitter(NamedTuple):
         at = signed[0] if signed else 0
         rest = factors[:at] + factors[at + 1 :]
         forward, backward, is_guess = parts[at]
+        if backward and any(self._falls_with(each, backward) for each in divisors):
+            # k (N - A) / (K + N - A) saturates in what is left. Parted, each half has a pole.
+            return Directions(call("ramp", law), call("ramp", call("minus", law)), True)
         # k S (1 - A / N) may be a net rate, or one direction that slows down as it fills up.
         is_guess |= bool(backward and forward and not self._read(forward))
         whole = (part and product([*rest, part], divisors) for part in (forward, backward))
         found = Directions(next(whole), next(whole), is_guess)
         return found if sign > 0 else found.swapped()
+
+    def _falls_with(self, formula: Formula, other: Formula) -> bool:
+        return any(self._read(term) & self._read(other) for term in _terms(formula)[1])
 
     def _piecewise(self, law: Call) -> Directions:
         forward, backward, guesses = zip(*map(self.split, law.arguments[::2]), strict=True)
@@ -171,7 +177,7 @@ def _is_square_less_itself(added: list[Formula], subtracted: list[Formula]) -> b
     return added[0] in (call("power", subtracted[0], 2), call("times", *2 * subtracted))
 
 
-def _total(terms: Iterable[Formula | None]) -> Formula | None:
+def total(terms: Iterable[Formula | None]) -> Formula | None:
     given = [term for term in terms if term]
     return call("plus", *given) if len(given) > 1 else next(iter(given), None)
 

@@ -10,11 +10,13 @@ from ...models._network._counts import is_nearly_whole, largest_count
 from .._formula import names
 from ._conditions import Steps
 from ._pilot import Pilot
-from ._reactions import as_jumps, counts, directions
+from ._reactions import as_jumps, counts, directions, following_signs
 from ._refusals import Element, Refusal
 from ._symbols import Symbols
 
-MOST_JUMPS = 1e6  # on one path, which is a tenth of the default `max_steps`
+MOST_STEPS = 1e6  # for the jumps of one path, which is a tenth of the default `max_steps`
+# A jump that changes a flowing species sets off a relaxation, which the steps must follow.
+_STEPS_A_NUDGE, _STEPS_A_KICK = 10, 100  # for an abundant species, and for a scarce one
 _SAFE_FROM_ZERO = 5 * FEW  # molecules, at the pilot's lowest
 
 
@@ -23,6 +25,7 @@ class Split(NamedTuple):
     flowing: dict[str, str]  # each reaction, with the reason
     watched: list[str]  # the species that flow and are abundant
     scarce: list[str]  # those that flow although they are not
+    negative: list[str]  # those that the rate equations themselves take below zero
 
     def lines(self) -> list[str]:
         groups = {"jump": self.jumping}
@@ -38,6 +41,11 @@ class _Jump(NamedTuple):
     consumed: set[str]
     firings: float  # in units of amount
 
+    def steps_each(self, continuous: set[str], scarce: set[str]) -> int:
+        if self.changed & scarce:
+            return _STEPS_A_KICK
+        return _STEPS_A_NUDGE if self.changed & continuous else 1
+
 
 def choose_split(
     model: Element, symbols: Symbols, pilot: Pilot, size: float | None, split: bool, abundant: float
@@ -45,7 +53,9 @@ def choose_split(
     """`symbols` are those of the pilot. A `size` of None takes amounts as they are."""
     amounts = {name: pilot.values[name] * (size or 1) for name in symbols.reacting}
     typical = {name: float(np.median(each)) for name, each in amounts.items()}
-    uncountable = {name for name, each in amounts.items() if not _can_count(each, size)}
+    # The pilot's own error may leave a vanishing amount just below zero.
+    negative = {name for name, each in amounts.items() if each[0] < 0 or each.min() <= -0.5}
+    uncountable = negative | {name for name, each in amounts.items() if not _can_count(each, size)}
     may_run_out = {name for name, each in amounts.items() if each.min() < _SAFE_FROM_ZERO}
     indispensable = _indispensable(symbols, pilot, may_run_out)
     jumps, flowing = {}, {}
@@ -59,19 +69,28 @@ def choose_split(
             flowing[name] = "as a rate would not be finite if their species ran out"
         else:
             jumps[name] = jump
-    while sum(jump.firings for jump in jumps.values()) * (size or 1) > MOST_JUMPS:
-        del jumps[fastest := max(jumps, key=lambda name: jumps[name].firings)]
-        flowing[fastest] = f"as a path would take over {MOST_JUMPS:,.0f} jumps"
-    while True:
-        continuous = {each for name in flowing for each in _changed(name, symbols)}
-        scarce = {name for name in continuous if typical[name] < 2 * FEW}
-        # A jump waits for a whole molecule, which such a species may never have.
-        starved = [name for name, jump in jumps.items() if jump.consumed & scarce]
-        if not starved:
-            return Split(list(jumps), flowing, sorted(continuous - scarce), sorted(scarce))
-        for name in starved:
-            del jumps[name]
-            flowing[name] = "as they use up a scarce species that flows"
+    continuous = {each for name in flowing for each in _changed(name, symbols)}
+    few = {name for name, amount in typical.items() if amount < 2 * FEW}
+    while forced := _forced_to_flow(jumps, continuous, continuous & few, size or 1):
+        continuous = continuous.union(*(jumps.pop(name).changed for name in forced))
+        flowing |= forced
+    return Split(list(jumps), flowing, *map(sorted, (continuous - few, continuous & few, negative)))
+
+
+def _forced_to_flow(
+    jumps: dict[str, _Jump], continuous: set[str], scarce: set[str], size: float
+) -> dict[str, str]:
+    """The next jumps that cannot stay beside these flowing species, each with the reason."""
+    # A jump waits for a whole molecule, which such a species may never have.
+    if starved := [name for name, jump in jumps.items() if jump.consumed & scarce]:
+        return dict.fromkeys(starved, "as they use up a scarce species that flows")
+    steps = {
+        name: size * jump.firings * jump.steps_each(continuous, scarce)
+        for name, jump in jumps.items()
+    }
+    if sum(steps.values()) <= MOST_STEPS:
+        return {}
+    return {max(steps, key=steps.__getitem__): f"as a path would take over {MOST_STEPS:,.0f} steps"}
 
 
 def _indispensable(symbols: Symbols, pilot: Pilot, may_run_out: set[str]) -> set[str]:
@@ -89,7 +108,7 @@ def _indispensable(symbols: Symbols, pilot: Pilot, may_run_out: set[str]) -> set
 def _as_jump(element: Element, symbols: Symbols, pilot: Pilot, split: bool) -> _Jump | None:
     try:
         parts = directions(element, symbols, split=split)
-        reactions = as_jumps(element, symbols, Steps(()), parts, follow_sign=True)
+        reactions = as_jumps(element, symbols, Steps(()), following_signs(parts, symbols))
     except Refusal:
         return None
     changed = _changed(element.getId(), symbols)
@@ -105,6 +124,5 @@ def _changed(reaction: str, symbols: Symbols) -> set[str]:
 
 
 def _can_count(amounts: np.ndarray, size: float | None) -> bool:
-    # The pilot's own error may leave a vanishing amount just below zero.
-    is_in_range = amounts[0] >= 0 and -0.5 < amounts.min() <= amounts.max() < largest_count() / 2
+    is_in_range = amounts.max() < largest_count() / 2
     return bool(is_in_range and (size is not None or is_nearly_whole(amounts[0])))

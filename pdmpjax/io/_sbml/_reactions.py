@@ -7,7 +7,7 @@ from ...models._network import Reaction
 from ...models._network._quantity import TIME
 from .._formula import Call, Formula, Name, Number, call, evaluate, names
 from ._conditions import Steps
-from ._directions import Directions, Splitter, product, signed_factors
+from ._directions import Directions, Splitter, product, signed_factors, total
 from ._math import function
 from ._refusals import Element, about
 from ._stoichiometry import net_changes
@@ -36,16 +36,11 @@ def as_flows(element: Element, symbols: Symbols, steps: Steps) -> list[Reaction]
         ]
 
 
-def as_jumps(
-    element: Element, symbols: Symbols, steps: Steps, parts: Directions, *, follow_sign: bool
-) -> list[Reaction]:
-    """With `follow_sign`, a direction whose rate turns negative runs the other way."""
+def as_jumps(element: Element, symbols: Symbols, steps: Steps, parts: Directions) -> list[Reaction]:
     name = element.getId()
     with about(element):
         left, right = counts(name, symbols)
         laws = [parts.forward or Number(0), parts.backward]
-        if follow_sign:
-            laws = _following_signs(laws, symbols)
         directions = zip(
             [(left, right), (right, left)], laws, [name, f"{name} backward"], strict=True
         )
@@ -129,16 +124,19 @@ def _mass_action(law: Formula, species: Collection[str]) -> tuple[Formula | None
     return product(constants, divisors) if is_pure else None, orders
 
 
-def _following_signs(laws: list[Formula | None], symbols: Symbols) -> list[Formula | None]:
-    positive = {TIME, *symbols.reacting.values()}
+def following_signs(
+    parts: Directions, symbols: Symbols, negative: Collection[str] = ()
+) -> Directions:
+    """The same net rate, where a direction whose rate turns negative runs the other way."""
+    positive = {TIME, *(held for name, held in symbols.reacting.items() if name not in negative)}
     positive |= {name for name, value in symbols.parameters.items() if value >= 0}
     # At whole numbers, and only there, A (A - 1) is never negative.
     splitter = Splitter(symbols.state.values() if symbols.molecules is None else (), ())
     terms: list[list[Formula]] = [[], []]
-    for i, law in enumerate(laws):
+    for i, law in enumerate(parts[:2]):
         if law and splitter.is_never_negative(law, positive):
             terms[i].append(law)
         elif law:
             terms[i].append(call("ramp", law))
             terms[1 - i].append(call("ramp", call("minus", law)))
-    return [call("plus", *each) if len(each) > 1 else next(iter(each), None) for each in terms]
+    return Directions(total(terms[0]), total(terms[1]), parts.is_guess)

@@ -133,7 +133,15 @@ class _Reading:
                 f"{listed(chosen.scarce)} must flow with only a few molecules, so their noise is "
                 "partly left out."
             )
-        return Assembly(chosen.flowing, split, follow_sign=True, watched=chosen.watched)
+        if chosen.negative:
+            self.warnings.append(f"the rate equations take {listed(chosen.negative)} below zero.")
+        return Assembly(
+            chosen.flowing,
+            split,
+            follow_sign=True,
+            negative=chosen.negative,
+            watched=chosen.watched,
+        )
 
     def network(self, plan: Assembly, size: float | None) -> ReactionNetwork:
         symbols = self.symbols

@@ -33,6 +33,16 @@ class Slot:
     shape: Any = None  # unless it is one real number
 
 
+def has_large_flow(network: ReactionNetwork) -> bool:
+    return sum(reaction.flow for reaction in network.reactions) + len(network._flowing()) > FEW
+
+
+def is_large(network: ReactionNetwork) -> bool:
+    """Rate equations count sooner. They have one path, so compiling takes longer than running."""
+    is_long = max(len(network.reactions), len(network.species)) > FEW
+    return is_long or (not network._jumps() and has_large_flow(network))
+
+
 class Layout:
     """It is made from a network with a `Slot` for each number, so it holds for any numbers.
 
@@ -48,7 +58,7 @@ class Layout:
         self.moves, self.counted = network._flowing(), network._counted()
         self.jumps = network._jumps()
         flows = [reaction for reaction in network.reactions if reaction.flow]
-        large_flow = len(flows) + len(self.moves) > FEW
+        large_flow = has_large_flow(network)
         self.flowing = tuple(sorted(self.moves)) if large_flow else ()
         others = network.species.keys() - self.moves - {*self.counted}
         self.jumping = (*self.counted, *sorted(others))

@@ -18,7 +18,7 @@ from ..._model import PDMP, Scalar
 from ..._packing import FLOWING, JUMPING, PACKED, Entry, Named, PackedForm, folded, packed_form
 from ..._parameters import as_real, endings, float_dtype, split_numbers
 from . import _counts
-from ._layout import FEW, Layout, Slot
+from ._layout import Layout, Slot, is_large
 from ._network import ReactionNetwork, State
 from ._quantity import TIME
 from ._reaction import Reaction
@@ -141,8 +141,8 @@ class PackedSwitchedNetwork(SwitchedNetwork, PackedNetwork):
 @packed_form.register
 def _packed_network(network: ReactionNetwork, apart: Collection[str]) -> PackedForm | None:
     switched = isinstance(network, SwitchedNetwork)
-    size = max(len(network.reactions), len(network.species))
-    if size <= FEW or _overrides(type(network), SwitchedNetwork if switched else ReactionNetwork):
+    base = SwitchedNetwork if switched else ReactionNetwork
+    if not is_large(network) or _overrides(type(network), base):
         return None
     numbers, rebuilt = split_numbers(network)
     slots: dict[str, Any] = {}
