@@ -91,8 +91,11 @@ class PackedForm(NamedTuple):
 
 
 @functools.singledispatch
-def packed_form(model: Any, apart: Collection[str]) -> PackedForm | None:
-    """A model's packed form, if it has one. `apart` names parameters that will be varied."""
+def packed_form(model: Any, apart: Collection[str], implicit: bool) -> PackedForm | None:
+    """A model's packed form, if it has one that pays under an explicit or an `implicit` method.
+
+    `apart` names the parameters that will be varied.
+    """
     return None
 
 

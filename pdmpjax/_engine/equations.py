@@ -36,9 +36,11 @@ class Equations(eqx.Module):
     pace: Scalar | None = None  # along a leg, what stands in for all the steady rates
 
     @staticmethod
-    def of(model: PDMP, initial: Any, apart: Collection[str] = ()) -> tuple["Equations", Any]:
+    def of(
+        model: PDMP, initial: Any, apart: Collection[str], *, implicit: bool
+    ) -> tuple["Equations", Any]:
         """With `initial` in the form that they take. Names that are `apart` stay unpacked."""
-        form = packed_form(model, apart)
+        form = packed_form(model, apart, implicit)
         parameters, rebuilt = split_numbers(model) if form is None else form[:2]
         if form is not None and initial is not None:
             initial = _packed_start(initial, form.names, apart)

@@ -50,6 +50,11 @@ class Method(eqx.Module):
         return sum(map(abs, self.tableau.error_weights or ())) / 2
 
     @property
+    def is_implicit(self) -> bool:
+        """Whether a step solves a linear system in all of x."""
+        return False
+
+    @property
     def controls_error(self) -> bool:
         """Whether it has an `rtol` and an `atol`, and not fixed steps."""
         return self._setting("rtol") is not None

@@ -15,6 +15,10 @@ from .method import Verdict
 from .segment import Segment
 from .trees import Flag, first_outcome, negate, select
 
+# A rate may be negative by this many jumps a path. An entry that has only just left zero can have
+# the wrong sign, and has no scale yet by which to tell that from a fault.
+_NO_JUMPS = 1e-20
+
 
 def checked(segment: Segment, attempt: Attempt) -> Verdict:
     """The verdict, masked for paths that may not move, and with the rates checked."""
@@ -56,7 +60,8 @@ def _negative_rates(
         floor = floor if method.atol is None else jax.tree.broadcast(method.atol, x)
         errors = jax.tree.map(lambda x, floor: 10 * (method.rtol * jnp.abs(x) + floor), x, floor)
         rates = lambda x: segment.model.rates(t, x, y)
-        return jnp.any(rates(x) < -error_bound(rates, x, errors))
+        harmless = _NO_JUMPS / jnp.maximum(segment.elapsed, state.scale.stride)
+        return jnp.any(rates(x) < -error_bound(rates, x, errors) - harmless)
 
     both = lambda: (
         below[0] & beyond_error(segment.origin),

@@ -35,6 +35,10 @@ class Stiff(Controlled):
     def noise_gain(self) -> float:
         return rosenbrock.NOISE_GAIN
 
+    @property
+    def is_implicit(self) -> bool:
+        return True
+
     def take(self, segment: Segment, leg: Leg) -> Trial:
         x, timed = segment.state.x, segment.landmarks.timed
         return rosenbrock.step(segment.derivative, segment.origin, leg, x, timed=timed)

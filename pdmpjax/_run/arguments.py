@@ -38,7 +38,8 @@ def make_problem(model: PDMP, options: PathOptions, apart: Collection[str] = ())
     t1 = _checked_end(t0, options.t1)
     if t1 is None and n_events is None and options.until is None:
         raise ValueError("The path would never end: give a finite `t1`, `n_events` or `until`.")
-    equations, initial = Equations.of(model, checked_initial(model, options.initial), apart)
+    initial = checked_initial(model, options.initial)
+    equations, initial = Equations.of(model, initial, apart, implicit=options.method.is_implicit)
     method = options.method.prepared(clock, errors=saveat.errors)
     if (atol := getattr(method, "atol", None)) is not None:
         method = dataclasses.replace(method, atol=like_x("atol", atol, equations.state[1]))

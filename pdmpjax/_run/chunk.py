@@ -22,7 +22,7 @@ from .._packing import unpacked
 from .._parameters import float_dtype
 from .._solution import Solution
 from . import machine, pool
-from .progress import QUIET_SECONDS, warn_if_out_of_reach
+from .progress import Forecast
 from .stiffness import warn_if_stiff
 
 Tree = TypeVar("Tree")
@@ -128,7 +128,7 @@ def _in_slices(
     advises: bool,
 ) -> pool.Roster:
     n_passes, unfinished = _FEWEST_PASSES, True
-    judged_at, warned = (None, False) if advises else (math.inf, True)
+    forecast, warned = Forecast(problem), False
     while unfinished:
         began = time.perf_counter()
         arguments = (problem, order, paths, np.int32(n_passes))
@@ -136,10 +136,9 @@ def _in_slices(
         unfinished = bool(progress.unfinished)
         growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 16)
         n_passes = int(np.clip(n_passes * growth, _FEWEST_PASSES, 2**30))
-        warned = warned or warn_if_stiff(problem, order, paths, device)
-        judged_at = judged_at or time.perf_counter() + QUIET_SECONDS  # once it has compiled
-        if began > judged_at and warn_if_out_of_reach(problem, progress):
-            judged_at = math.inf
+        if advises:
+            warned = warned or warn_if_stiff(problem, order, paths, device)
+            forecast.update(progress)
         if on_slice is not None:
             on_slice(float(progress.done))
     return paths

@@ -63,30 +63,47 @@ class _Lines:
         print(line, file=sys.stderr, flush=True)
 
 
-def warn_if_out_of_reach(problem: Problem, progress: Progress) -> bool:
-    """Whether the running paths will, at their pace so far, run out of steps before their end."""
-    if problem.until is not None or (problem.t1 is None and problem.n_events is None):
-        return False
-    steps, events, share = map(float, progress.running)
-    needed, allowed = steps / max(share, 1e-30), int(problem.max_steps)
-    if not needed > _MARGIN * allowed:
-        return False
+class Forecast:
+    """Warns, once, if the running paths will run out of steps before their end."""
+
+    def __init__(self, problem: Problem) -> None:
+        has_end = problem.until is None and not (problem.t1 is None and problem.n_events is None)
+        self.problem, self.needed = problem, math.inf
+        self.due = None if has_end else math.inf
+
+    def update(self, progress: Progress) -> None:
+        now = time.perf_counter()
+        self.due = self.due or now + QUIET_SECONDS / 2  # once it has compiled
+        if now < self.due:
+            return
+        steps, events, share = map(float, progress.running)
+        before, self.needed = self.needed, steps / max(share, 1e-30)
+        self.due = now + QUIET_SECONDS / 2
+        # A path that starts from zero, or in a burst, is still gathering pace.
+        if self.needed > max(before / _MARGIN, _MARGIN * int(self.problem.max_steps)):
+            _warn_out_of_reach(self.problem, self.needed, mostly_jumps=events > steps / 10)
+            self.due = math.inf
+
+
+def _warn_out_of_reach(problem: Problem, needed: float, *, mostly_jumps: bool) -> None:
     enough = 10.0 ** math.ceil(math.log10(needed))  # round, so that every chunk says the same
     cures = [f"pass `max_steps={enough:.0e}`"] * (enough <= LARGEST_COUNT)
     cures += ["lower `t1`" if problem.t1 is not None else "lower `n_events`"]
-    if events > steps / 10:
+    if mostly_jumps:
         cures += [
             'let the most frequent jumps flow, as `flow="auto"` does for SBML',
             "run `mean_field()`",
         ]
+    elif problem.method.is_implicit:
+        cures += ["raise `rtol`"]
     else:
         cures += ["use `method=Stiff()`, as few of the steps are jumps"]
     warnings.warn(
         f"At its pace so far a path needs up to {enough:.0e} steps, so it will fail when it has "
-        f"taken the {allowed:,} that `max_steps` allows. To get through, {', or '.join(cures)}.",
+        f"taken the {int(problem.max_steps):,} that `max_steps` allows. To get through, "
+        f"{', or '.join(cures)}.",
         stacklevel=2,
     )
-    return True
 
 
 def _clock(seconds: float) -> str:

@@ -46,21 +46,22 @@ def pilot_finds_stiffness(
     """From the first steps of one path under `Adaptive`. The clock has no say in the answer."""
     if not _may_be_stiff(problem):
         return False
-    device, was_stiff = machine.devices()[0], False
+    device, was_stiff, n_steps, share_done = machine.devices()[0], False, 0, 0
     paths = call_on(device, pool.fill, problem, key, order, n_lanes)
     for _ in range(_PILOT_SLICES):
         arguments = (problem, order, paths, np.int32(_PILOT_PASSES))
         paths, progress = call_on(device, pool.drain, *arguments, donate=(2,))
         if not progress.unfinished:
             return np.asarray(paths.lanes.outcome)[0] == Outcome.STEP_COLLAPSED
-        n_steps, n_events, _ = np.asarray(progress.running)
+        n_steps, n_events, share_done = np.asarray(progress.running)
         if n_steps < _SUSPECT_STEPS_A_JUMP * n_events:
             return False
         is_stiff = _gains(problem, order, paths, device)[0] > 2
         if is_stiff and was_stiff:
             return True
         was_stiff = is_stiff
-    return False
+    # Whatever holds it back, `Adaptive` would not get there at this pace.
+    return bool(n_steps > share_done * np.asarray(problem.max_steps))
 
 
 def _may_be_stiff(problem: Problem) -> bool:

@@ -168,6 +168,42 @@ def test_a_few_items_in_fractions_are_not_taken_for_molecules(tmp_path, start, c
     assert list(x.values()) == [pytest.approx(count)]
 
 
+def test_a_saturating_law_is_not_parted_at_its_pole(tmp_path):
+    law = s.reaction("r", {}, {"A": 1}, "3 * (10 - A) / (1 + 10 - A)", reversible=True)
+    path = s.saved(tmp_path, s.document(s.species("A", 5), law))
+    with pytest.warns(UserWarning, match="is a guess"):
+        model = pj.io.read_sbml(path, split_reversible=True)
+    # Nothing then takes A past 10, to the pole at 11.
+    assert [model.rates(0.0, None, {"A": n}).tolist() for n in (8.0, 10.0)] == [[2, 0], [0, 0]]
+
+
+@pytest.mark.filterwarnings("ignore:.*must flow")
+def test_a_rate_follows_the_sign_of_a_species_that_is_negative(tmp_path):
+    text = s.document(
+        s.species("A", -3),
+        s.species("B", 50),
+        s.reaction("fade", {"A": 1}, {}, "A"),
+        s.reaction("make", {}, {"B": 1}, "2 * A"),
+    )
+    with pytest.warns(UserWarning, match="take A below zero"):
+        model = pj.io.read_sbml(s.saved(tmp_path, text), flow="auto")
+    assert model.rates(0.0, {"A": -3.0}, {"B": 50.0}).tolist() == [0, 6]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*must flow")
+def test_a_jump_that_kicks_a_scarce_flow_is_allowed_fewer_firings(tmp_path):
+    text = s.document(
+        s.species("A", 0),
+        s.species("B", 0),
+        s.reaction("fade", {"A": 0.5}, {}, "1e5 * A"),
+        s.reaction("kick", {}, {"A": 1}, "5e4"),
+        s.reaction("make", {}, {"B": 1}, "5e4"),
+    )
+    model = pj.io.read_sbml(s.saved(tmp_path, text), flow="auto", t1=1.0, abundant=1e6)
+    assert model.event_names() == ("make",)
+
+
 def test_a_law_that_turns_negative_runs_backward_in_a_hybrid(tmp_path):
     text = s.document(s.species("A", 5), s.reaction("r", {}, {"A": 1}, "2 - A"))
     model = pj.io.read_sbml(s.saved(tmp_path, text), flow="auto")
@@ -183,3 +219,30 @@ def test_a_refusal_of_the_command_ends_with_flags_that_run_the_file(tmp_path, ca
     assert main([*command, *refusal.rpartition(" add ")[2].split(), "--observe", "[B]"]) == 0
     row = next(line for line in capsys.readouterr().out.splitlines() if "[B]" in line)
     np.testing.assert_allclose(float(row.partition("[B]")[2].split()[0]), 0.75e-6, rtol=0.02)
+
+
+def chain(length, *more):
+    """A0 stays 1 and each link grows at the one before it, so link n is t^n / n!."""
+    links = [s.species(f"A{n}", int(n == 0)) for n in range(length + 1)]
+    flows = [s.reaction(f"r{n}", {}, {f"A{n + 1}": 1}, f"A{n}") for n in range(length)]
+    return s.document(*links, s.species("B", 0), *flows, *more)
+
+
+def test_a_fractional_power_of_a_species_that_leaves_zero_slowly(tmp_path):
+    text = chain(4, s.reaction("root", {}, {"B": 1}, "(24 * A4) ^ 1.5"))
+    path = pj.simulate(pj.io.read_sbml(s.saved(tmp_path, text), flow=True), key=KEY, t1=2.0)
+    np.testing.assert_allclose(path.x["B"], 2**7 / 7, rtol=1e-6)
+
+
+def test_a_fractional_power_of_a_negative_species_still_fails(tmp_path):
+    text = s.document(s.species("A", 1), s.reaction("r", {"A": 1}, {}, "1 + A ^ 1.5"))
+    model = pj.io.read_sbml(s.saved(tmp_path, text), flow=True)
+    assert pj.simulate(model, key=KEY, t1=5.0, throw=False).status != pj.Status.OK
+
+
+@pytest.mark.slow
+def test_a_rate_may_read_the_end_of_a_chain_that_starts_from_zero(tmp_path):
+    text = chain(12, s.reaction("make", {}, {"B": 1}, "A12"))
+    model = pj.io.read_sbml(s.saved(tmp_path, text), flow=[f"r{n}" for n in range(12)])
+    paths = pj.ensemble(model, key=KEY, n_paths=32, t1=7.0, method=pj.Stiff())
+    assert_mean(paths.y["B"], 7**13 / math.factorial(13))

@@ -37,10 +37,10 @@ def has_large_flow(network: ReactionNetwork) -> bool:
     return sum(reaction.flow for reaction in network.reactions) + len(network._flowing()) > FEW
 
 
-def is_large(network: ReactionNetwork) -> bool:
-    """Rate equations count sooner. They have one path, so compiling takes longer than running."""
+def is_large(network: ReactionNetwork, implicit: bool) -> bool:
+    """An `implicit` method needs x as a vector anyway. Packed, it compiles twice as fast."""
     is_long = max(len(network.reactions), len(network.species)) > FEW
-    return is_long or (not network._jumps() and has_large_flow(network))
+    return is_long or (implicit and has_large_flow(network))
 
 
 class Layout:

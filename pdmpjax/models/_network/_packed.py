@@ -139,10 +139,12 @@ class PackedSwitchedNetwork(SwitchedNetwork, PackedNetwork):
 
 
 @packed_form.register
-def _packed_network(network: ReactionNetwork, apart: Collection[str]) -> PackedForm | None:
+def _packed_network(
+    network: ReactionNetwork, apart: Collection[str], implicit: bool
+) -> PackedForm | None:
     switched = isinstance(network, SwitchedNetwork)
     base = SwitchedNetwork if switched else ReactionNetwork
-    if not is_large(network) or _overrides(type(network), base):
+    if not is_large(network, implicit) or _overrides(type(network), base):
         return None
     numbers, rebuilt = split_numbers(network)
     slots: dict[str, Any] = {}
