@@ -181,12 +181,13 @@ def _logic(function: Callable[[Array, Array], Array], empty: bool) -> Operator:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    """A fractional power of a mere trace below zero is zero.
+    return _zero_for_a_trace(jnp.power(base, exponent), base, exponent)
 
-    While an amount leaves zero slowly, a solver's stages put it below, however short the step.
-    """
-    result = jnp.power(base, exponent)
-    return jnp.where(seam(jnp.isnan(result) & (base > -_TRACE) & (exponent > 0)), 0, result)
+
+@jax.jit  # to be traced once, however many powers a model has
+def _zero_for_a_trace(power: Array, base: Array, exponent: Array) -> Array:
+    """While an amount leaves zero slowly, a solver's stages put it just below, at any step."""
+    return jnp.where(seam(jnp.isnan(power) & (base > -_TRACE) & (exponent > 0)), 0, power)
 
 
 def _root(degree: Array, x: Array) -> Array:
