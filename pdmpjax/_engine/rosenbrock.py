@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from .._compile.bounds import rounding_of
 from .._compile.fusion import computed_once
 from .._model import Scalar
 from . import linear
@@ -109,16 +110,19 @@ def step(
         )
     end = combine(1.0, _POINTS[-1], increments)
     error = magnitude(combine(1.0, _ERROR, increments))
-    error = error._replace(hazard=select(_outruns(end, slopes, size), jnp.inf, error.hazard))
+    error = error._replace(hazard=select(_outruns(x, end, slopes, size), jnp.inf, error.hazard))
     damping = magnitude(layout.joined(system.damping, nothing + 1))
     trial = trial_of(end, origin, leg, error, stalls(slopes))
     return trial._replace(slopes=_end_slopes(end, increments), damping=damping.flowing)
 
 
-def _outruns(end: Point, slopes: Sequence[Point], size: Scalar) -> Array:
+def _outruns(x: PyTree, end: Point, slopes: Sequence[Point], size: Scalar) -> Array:
     """Beside a singularity the Jacobian is huge, and moves an entry as no slope could."""
     fastest = jax.tree.map(lambda *each: functools.reduce(jnp.maximum, each), *magnitude(slopes))
     beyond = lambda change, slope: jnp.abs(change) > 1e6 * size * slope + 1e-30 * (slope == 0)
+    # At rest, a slope may round to zero while the others' rounding still moves its entry.
+    felt = lambda change, noise: jnp.where(jnp.abs(change) > 1000 * noise, change, 0)
+    end = end._replace(x=jax.tree.map(felt, end.x, rounding_of(x)))
     return jnp.asarray(any_leaf(lambda leaf: leaf, jax.tree.map(beyond, end, fastest)))
 
 

@@ -2,8 +2,9 @@
 
 import pytest
 
+import pdmpjax as pj
 from benchmarks import biomodels, sbml_suite
-from tests.support import shared_folder
+from tests.support import KEY, shared_folder
 
 pytestmark = pytest.mark.slow
 
@@ -11,6 +12,12 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def cases():
     with sbml_suite.unpacked(shared_folder("sbml") / "semantic.tar.xz") as folder:
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def published():
+    with sbml_suite.unpacked(shared_folder("sbml") / "biomodels.tar.xz") as folder:
         yield folder
 
 
@@ -24,8 +31,15 @@ def test_a_semantic_case_is_within_its_tolerance(cases, case):
     assert sbml_suite.run_case(cases / f"{case:05}") == ("passed", "")
 
 
-def test_a_published_oscillator_agrees_with_libroadrunner_and_runs_with_noise():
-    with sbml_suite.unpacked(shared_folder("sbml") / "biomodels.tar.xz") as folder:
-        file = folder / "BIOMD0000000003.xml"
-        assert biomodels.run_equations(file, 300)[0] == "agreed"
-        assert biomodels.run_hybrid(file, 300)[0] == "ran"
+def test_a_published_oscillator_agrees_with_libroadrunner_and_runs_with_noise(published):
+    file = published / "BIOMD0000000003.xml"
+    assert biomodels.run_equations(file, 300)[0] == "agreed"
+    assert biomodels.run_hybrid(file, 300)[0] == "ran"
+
+
+def test_a_stiff_model_at_rest_takes_long_steps_though_some_slopes_round_to_zero(published):
+    file = published / "BIOMD0000000017.xml"
+    model = pj.io.read_sbml(file, flow=True)
+    end = pj.simulate(model, key=KEY, t1=100.0, method=pj.Stiff(), max_steps=3000).observed("end")
+    for name, amounts in biomodels.reference(file).items():
+        assert end[name] == pytest.approx(amounts[-1], rel=1e-6)
