@@ -75,7 +75,8 @@ def rebop_ring(n, n_events):
 def beside_rebop(n, n_events):
     ours = functools.partial(events_a_second, ring(n), n_events / (N_PATHS * MOLECULES * n))
     speeds = harness.best_in_turn({"ours": ours, "rebop": rebop_ring(n, n_events * 10 / n)})
-    return [n, *(round(1e9 / speed) for speed in speeds.values()), speeds["ours"] / speeds["rebop"]]
+    times = (round(1e9 / speed) for speed in speeds.values())
+    return [n, round(n_events / N_PATHS), *times, speeds["ours"] / speeds["rebop"]]
 
 
 def kinds_of_run(n, n_events):
@@ -155,9 +156,10 @@ def main():
     n_events = 1e5 if quick else 2e7
     print(harness.machine())
     if "rebop" in parts:
+        runs = [(n, n_events) for n in (10, 100, 1000)] + [(n, 4000 * N_PATHS) for n in (10, 100)]
         harness.print_table(
-            ["Reactions", "pdmpjax, ns an event", "rebop, ns an event", "Times as fast"],
-            [beside_rebop(n, n_events) for n in ([10] if quick else [10, 100, 1000])],
+            ["Reactions", "Events a path", "ns an event", "rebop", "Times as fast"],
+            [beside_rebop(*run) for run in runs[: 1 if quick else None]],
         )
     if "kinds" in parts:
         n = 50 if quick else 1000

@@ -1,7 +1,6 @@
 """The headline ratios: Morris-Lecar on one core, in float64, beside C and diffrax."""
 
 import functools
-import subprocess
 import sys
 
 import diffrax
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 import pdmpjax as pj
-from pdmpjax._compile.kernels import compiler_options
+from pdmpjax._compile.hints import compiler_options
 
 from . import harness
 from .baselines import AsPrinted, diffrax_voltages
@@ -158,44 +157,16 @@ def one_long_path():
     yield compare("One long path against scalar C, h = 1", pace(run), scalar)
 
 
-def first_call():
-    """In a fresh process: the seconds to import JAX and diffrax, then pdmpjax, then to compile."""
-    program = """
-import time
-clock = [time.perf_counter()]
-import jax, diffrax
-clock.append(time.perf_counter())
-import pdmpjax as pj
-clock.append(time.perf_counter())
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
-unseen = 1 + clock[-1] % 1 * 1e-9  # so that no cache can hold this program
-class Fresh(pj.models.MorrisLecar):
-    def initial(self, key):
-        return -50 * unseen, 50
-    def flow(self, t, v, n):
-        return unseen * super().flow(t, v, n)
-pj.ensemble(Fresh(), key=jax.random.key(0), n_paths=512, t1=0.0)
-clock.append(time.perf_counter())
-print(*(b - a for a, b in zip(clock, clock[1:])))
-"""
-    output = subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
-    return [float(word) for word in output.stdout.split()]
-
-
 PARTS = (against_c, at_equal_error, against_diffrax, ways_of_use, uneven, saving, one_long_path)
 
 
 def main():
     global PATHS, EVENTS
-    arguments, parts = harness.chosen_parts(__doc__, (*PARTS, first_call))
+    arguments, parts = harness.chosen_parts(__doc__, PARTS)
     if arguments.quick:
         PATHS, EVENTS = 64, 64
     rows = (row for part in PARTS if part in parts for row in part())
     harness.print_table(("Measure", "Millions a second", "Baseline", "Ratio"), rows)
-    header = ("Import JAX and diffrax, s", "Import pdmpjax, s", "First `ensemble`, s")
-    if first_call in parts:
-        harness.print_table(header, [first_call()])
 
 
 if __name__ == "__main__":

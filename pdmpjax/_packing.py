@@ -2,7 +2,7 @@
 
 A model may have a packed form: another model with the same paths, in whose state some entries of a
 dict are replaced by one `Named`. Users never see that. Their functions are called `by_name`, and
-their results are `unpacked`.
+their results are `unpacked`. Any other model whose x has many scalars gets a `Stacked` one.
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ Names = tuple[str, ...]
 
 # The keys of a `Named` in x, in y, and anywhere else.
 FLOWING, JUMPING, PACKED = "<flowing>", "<jumping>", "<packed>"
+_FEW_SCALARS = 24  # up to so many are faster one by one, as that vectorises across paths
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +58,42 @@ class Entry:
         return jax.lax.index_in_dim(self.values, self.place, self.values.ndim - 1, keepdims=False)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stacked:
+    """Stands for any pytree, with its real scalars in one array. Each leaf costs XLA kernels."""
+
+    scalars: Named
+    others: list[Array]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    is_scalar: tuple[bool, ...] = dataclasses.field(metadata={"static": True})  # for each leaf
+
+    @staticmethod
+    def if_many(shapes: PyTree) -> PyTree:
+        """The shapes of that form, or the same ones if they have few scalars."""
+        leaves, structure = jax.tree.flatten(shapes)
+        is_scalar = tuple(leaf.shape == () and leaf.dtype == float_dtype() for leaf in leaves)
+        if sum(is_scalar) <= _FEW_SCALARS:
+            return shapes
+        values: Any = jax.ShapeDtypeStruct((sum(is_scalar),), float_dtype())
+        others = [leaf for leaf, scalar in zip(leaves, is_scalar, strict=True) if not scalar]
+        scalars = Named(values, tuple(map(str, range(sum(is_scalar)))))
+        return Stacked(scalars, others, structure, is_scalar)
+
+    def holding(self, tree: PyTree) -> "Stacked":
+        """Another tree of the same structure, in this form."""
+        pairs = list(zip(self.structure.flatten_up_to(tree), self.is_scalar, strict=True))
+        scalars = [leaf for leaf, is_scalar in pairs if is_scalar]
+        xp: Any = jnp if any(map(is_traced, scalars)) else np
+        values = xp.stack([xp.asarray(leaf, float_dtype()) for leaf in scalars])
+        others = [leaf for leaf, is_scalar in pairs if not is_scalar]
+        return dataclasses.replace(self, scalars=Named(values, self.scalars.names), others=others)
+
+    def spread(self, entries: Callable[[Named], dict]) -> PyTree:
+        scalars, others = iter(entries(self.scalars).values()), iter(self.others)
+        return self.structure.unflatten([next(scalars if it else others) for it in self.is_scalar])
+
+
 class Sparsity(eqx.Module):
     """Which rates move between jumps, and which of the steady ones each random event may change.
 
@@ -73,12 +110,14 @@ class Sparsity(eqx.Module):
             changes too many rates to list has a start of -1.
         dependents: The steady events whose rates may change. A steady event is among its own.
         width: How many of them are worked on at a time.
+        most_strides: How many times that is at most; None if it is many, or an event has no list.
     """
 
     moving: Int[Array, " moving"]
     spans: Int[Array, "events 2"]
     dependents: Int[Array, " dependents"]
     width: int = eqx.field(static=True)
+    most_strides: int | None = eqx.field(static=True)
 
 
 class PackedForm(NamedTuple):
@@ -131,7 +170,8 @@ def unpacked(tree: Tree) -> Tree:
             return dict(zip(named.names, jnp.unstack(named.values, axis=-1), strict=True))
         rows = np.ascontiguousarray(np.moveaxis(np.asarray(named.values), -1, 0))
         found = {name: rows[i, ...] for i, name in enumerate(named.names)}
-        return jax.device_put(found) if isinstance(named.values, jax.Array) else found
+        placed = lambda: dict(zip(found, jax.device_put(list(found.values())), strict=True))
+        return placed() if isinstance(named.values, jax.Array) else found
 
     return _spread(columns, tree)
 
@@ -154,7 +194,9 @@ def _spread(entries: Callable[[Named], dict], tree: Tree) -> Tree:
         pieces = (entries(node) if is_named(node) else {key: node} for key, node in part.items())
         return dict(sorted(item for piece in pieces for item in piece.items()))
 
-    return _map_holders(spread, tree)
+    is_stacked = lambda node: isinstance(node, Stacked)
+    unstacked = lambda node: node.spread(entries) if is_stacked(node) else node
+    return _map_holders(spread, jax.tree.map(unstacked, tree, is_leaf=is_stacked))
 
 
 def _map_holders(function: Callable[[dict], dict], tree: Tree) -> Tree:

@@ -1,13 +1,12 @@
 import os
 
 import jax
-import jaxlib.version
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-os.environ["PDMPJAX_CACHE_DIR"] = ""  # the command must not write to the real cache folder
+os.environ["PDMPJAX_CACHE_DIR"] = ""  # no test may touch the user's own cache
 # The library asks for these emitters in its own programs. In a test's, they save time too.
-if jaxlib.version.__version__.startswith("0.10."):
+if jax.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 

@@ -8,8 +8,7 @@ from jaxtyping import PyTree
 
 from .._packing import Entry, is_packed, with_entries
 from .fusion import computed_once
-from .reading import needed_part
-from .traced import shapes_of
+from .reading import needed_part, shapes_of
 
 
 def by_name(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

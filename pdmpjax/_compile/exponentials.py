@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .fusion import kept_apart
-from .kernels import call_marker
+from .hints import call_marker
 
 _HIGHEST_POWER = 4  # each doubles the rounding error
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10

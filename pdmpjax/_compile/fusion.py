@@ -14,7 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, UInt32
 
-from .kernels import call_marker
+from .hints import behind_a_call, call_marker
+from .loops import by_platform
 
 Tree = TypeVar("Tree")
 
@@ -22,6 +23,15 @@ Tree = TypeVar("Tree")
 def computed_once(tree: Tree) -> Tree:
     """The same values, computed once however many results need them. Integers must be < 2^24."""
     return _bound(tree, at_a_cost=True)
+
+
+def launched_apart(tree: Tree) -> Tree:
+    """The same values, which end a kernel on a GPU.
+
+    There a kernel updates the state in place only if each new value follows from its own old one.
+    So what is decided from the whole state is decided in the kernel before.
+    """
+    return by_platform(cpu=lambda: tree, accelerator=lambda: jax.lax.optimization_barrier(tree))
 
 
 def after(first: Array, value: Array) -> Array:
@@ -42,6 +52,10 @@ def kept_together(first: UInt32[Array, "..."], second: UInt32[Array, "..."]) -> 
 
     A kernel has one result. A complex one holds both, and unlike a long integer, fills the vectors.
     """
+    return tuple(together.bind(first, second))
+
+
+def _together_on_cpu(first: Array, second: Array) -> tuple[Array, Array]:
     if call_marker() is None:
         return first, second
     recast = jax.lax.bitcast_convert_type
@@ -55,9 +69,8 @@ def _bound(tree: Tree, *, at_a_cost: bool) -> Tree:
 
 
 def _on_cpu(value: Array, *, at_a_cost: bool) -> Array:
-    """XLA removes an `optimization_barrier` before it fuses, but not a call that it must keep."""
     if (mark := call_marker()) is not None:
-        return mark(jax.jit(jax.lax.optimization_barrier)(value), inlineable="false")
+        return behind_a_call(mark, value)
     return _divided_by_one(value) if at_a_cost else value
 
 
@@ -76,3 +89,20 @@ ad.deflinear2(barrier, lambda cotangent, *_, **__: [cotangent])
 batching.defvectorized(barrier)
 mlir.register_lowering(barrier, lambda _, value, **__: [value])
 mlir.register_lowering(barrier, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
+
+
+def _together_batched(words: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Any, Any]:
+    size = next(
+        word.shape[axis] for word, axis in zip(words, axes, strict=True) if axis is not None
+    )
+    in_front = (batching.bdim_at_front(*each, size) for each in zip(words, axes, strict=True))
+    return together.bind(*in_front), (0, 0)
+
+
+together = Primitive("together")
+together.multiple_results = True
+together.def_impl(lambda *words: words)
+together.def_abstract_eval(lambda *words: words)
+batching.primitive_batchers[together] = _together_batched
+mlir.register_lowering(together, lambda _, *words: words)
+mlir.register_lowering(together, mlir.lower_fun(_together_on_cpu), platform="cpu")

@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.core
@@ -15,6 +16,8 @@ from .._checks import is_traced
 any_path = eqxi.unvmap_any  # `any` over every vmapped axis, so that a predicate is one scalar
 max_over_paths = eqxi.unvmap_max
 reversible_while_loop = eqxi.while_loop  # with `kind="checkpointed"`
+# Equinox knows this marker in a pytree's structure by its identity, which a pickled copy lacks.
+MISSING_FIELD: Any = jax.tree.structure(eqx.nn.Identity()).node_data()[1][0]  # type: ignore
 
 
 def is_eager() -> bool:

@@ -1,34 +1,137 @@
-"""Compiling a part of a run for one device, in the way that is fastest there."""
+"""Compiling a part of a run for one device, or finding that it has been compiled."""
 
+import concurrent.futures as futures
 import contextlib
 import functools
-import importlib
-import os
-import re
 import threading
-from collections.abc import Callable, Hashable
-from typing import Any
+import time
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import jaxlib.version
+import numpy as np
 from jaxtyping import Array, PyTree
+
+from . import cache, hints
+from .cache import Compiled
+from .reading import canonical, shapes_of
 
 # JAX's settings that change what a traced program computes.
 _SETTINGS = ("enable_x64", "threefry_partitionable", "default_matmul_precision")
-_COMPILING = threading.Lock()
+_TRACING = threading.Lock()
+_underway: dict["Kernel", float] = {}  # and when each began
 
-# Operations that need XLA's runtime, which a single kernel cannot call.
-_NEEDS_RUNTIME = re.compile(
-    r"hlo\.(custom_call|sort|top_k|fft|dot|convolution|cholesky|triangular|rng|\w*feed|all_|send)"
-)
-# The older emitters compile three times as fast, and make a scatter a plain loop.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_ONE_KERNEL_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # and a sum is not handed to a library
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+
+class Signature(NamedTuple):
+    """All that decides a program: a function, and its arguments but for their arrays' values."""
+
+    device: Any
+    function: Callable[..., PyTree]
+    structure: Any
+    static: tuple  # each leaf that is no array, and None for each that is
+    types: tuple  # the shape and dtype of each array
+    donated: tuple[int, ...]  # the arguments that the call uses up
+    context: Hashable
+
+    @staticmethod
+    def of(
+        device: Any, function: Callable[..., PyTree], *arguments: Any, donate: tuple[int, ...] = ()
+    ) -> "Signature":
+        """A `jax.ShapeDtypeStruct` may stand for an array."""
+        leaves, structure = jax.tree.flatten(arguments)
+        static = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
+        types = tuple((leaf.shape, canonical(leaf.dtype)) for leaf in leaves if _is_array(leaf))
+        context = (*settings().values(), *map(type, static))  # the type tells 1 from True
+        return Signature(device, function, structure, static, types, donate, context)
+
+    def cache_entry(self) -> cache.Entry | None:
+        types = [(shape, str(dtype)) for shape, dtype in self.types]
+        source = (self.function, self.structure, self.static, types, self.donated)
+        return cache.entry_for(self.device, (source, repr(settings())))
+
+
+class Kernel:
+    """A program. It is traced at once, and compiled in a thread while the caller goes on.
+
+    Attributes:
+        result: The shapes of what it returns.
+    """
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature, self._compiled = signature, futures.Future[Compiled]()
+        entry = signature.cache_entry()
+        if (stored := entry and entry.load()) is not None:
+            self._compiled.set_result(stored)
+            self.result = _shapes(stored.structure, stored.executable)
+            return
+        _underway[self] = time.perf_counter()
+        try:
+            lowering = _lowered(signature, one_kernel=True)
+        except BaseException:
+            del _underway[self]
+            raise
+        self.result = lowering.result
+        threading.Thread(target=self._compile, args=(lowering, entry, settings())).start()
+
+    @property
+    def seconds(self) -> float:
+        """How long it took to make, in whichever process did."""
+        return self._compiled.result().seconds
+
+    def __call__(self, *arguments: Any) -> Any:
+        executable, structure, _ = self._compiled.result()
+        pairs = zip(jax.tree.leaves(arguments), self.signature.static, strict=True)
+        arrays = [_placed(leaf, self.signature.device) for leaf, it in pairs if it is None]
+        return structure.unflatten(executable(*arrays)[: structure.num_leaves])
+
+    def _compile(self, lowering: "Lowering", entry: cache.Entry | None, chosen: dict) -> None:
+        try:
+            with applied(chosen):
+                executable = _executable(self.signature, lowering)
+            compiled = Compiled(
+                executable, lowering.structure, time.perf_counter() - _underway[self]
+            )
+            # A custom call's target may be set up only by lowering it, which loading would skip.
+            if entry is not None and "custom_call" not in lowering.lowered.as_text():
+                entry.save(compiled)
+            self._compiled.set_result(compiled)
+        except BaseException as error:
+            _kernel_for.cache_clear()  # so that the next call tries again
+            self._compiled.set_exception(error)
+        finally:
+            del _underway[self]
+
+
+class Lowering(NamedTuple):
+    lowered: Any
+    structure: Any  # of the result
+    extra_options: dict[str, Any]
+
+    @property
+    def result(self) -> PyTree:
+        return _shapes(self.structure, self.lowered)
+
+
+def call_on(
+    device: Any, function: Callable[..., PyTree], *arguments: Any, donate: tuple[int, ...] = ()
+) -> Any:
+    """`function(*arguments)`, compiled once for arguments like these. Only arrays are traced."""
+    return kernel_for(Signature.of(device, function, *arguments, donate=donate))(*arguments)
+
+
+def kernel_for(signature: Signature) -> Kernel:
+    with _TRACING:
+        return _kernel_for(signature)
+
+
+_kernel_for = functools.lru_cache(maxsize=384)(Kernel)
+
+
+def seconds_compiling() -> float:
+    """How long the oldest compilation that is under way has taken; zero if there is none."""
+    now = time.perf_counter()
+    return now - min(_underway.copy().values(), default=now)
 
 
 def settings() -> dict[str, Any]:
@@ -36,108 +139,70 @@ def settings() -> dict[str, Any]:
     return {name: getattr(jax, name).value for name in _SETTINGS if hasattr(jax, name)}
 
 
-def call_on(
-    device: Any, function: Callable[..., PyTree], *arguments: Any, donate: tuple[int, ...] = ()
-) -> Any:
-    """`function(*arguments)`, compiled once for arguments like these. Only arrays are traced."""
-    leaves, structure = jax.tree.flatten(arguments)
+@contextlib.contextmanager
+def applied(chosen: dict[str, Any]) -> Iterator[None]:
+    """The `settings` of another thread or process."""
+    with contextlib.ExitStack() as stack:
+        for name, value in chosen.items():
+            if getattr(jax, name).value != value:
+                stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+def lowered_for(signature: Signature) -> Lowering:
+    """The program, without compiling it. The device need not be present."""
+    return _lowered(signature, one_kernel=False)
+
+
+def _lowered(signature: Signature, *, one_kernel: bool) -> Lowering:
+    device, function, structure, static, types, donate, _ = signature
     owners = [i for i, child in enumerate(structure.children()) for _ in range(child.num_leaves)]
-    traced = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
-    arrays = [_placed(leaves[i], device) for i in traced]
-    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    donated = tuple(n for n, i in enumerate(traced) if owners[i] in donate)
-    types = tuple((array.shape, array.dtype) for array in arrays)
-    context = (*settings().values(), *map(type, static))  # the type tells 1 from True
-    with _COMPILING:
-        kernel = _compiled(device, function, structure, static, types, donated, context)
-    return kernel(*arrays)
+    owners = [owner for owner, leaf in zip(owners, static, strict=True) if leaf is None]
+    donated = tuple(i for i, owner in enumerate(owners) if owner in donate)
+    newer = getattr(jax.sharding, "make_single_device_sharding", None)
+    place = (newer or jax.sharding.SingleDeviceSharding)(device)
+    shapes = [jax.ShapeDtypeStruct(*each, sharding=place) for each in types]
 
-
-def _placed(array: Any, device: Any) -> Array:
-    """Most are there already, and `device_put` is slow to find that out."""
-    is_there = isinstance(array, jax.Array) and array.devices() == {device}
-    return array if is_there else jax.device_put(array, device)
-
-
-@functools.cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """The options that help on this platform, if this XLA still knows them."""
-    options: Any = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-@functools.lru_cache(maxsize=384)
-def _compiled(
-    device: Any,
-    function: Callable[..., PyTree],
-    structure: Any,
-    static: tuple,
-    types: tuple,
-    donated: tuple[int, ...],
-    context: Hashable,
-) -> Callable[..., PyTree]:
-    @jax.jit
     def part(*arrays: Array) -> PyTree:
         given = iter(arrays)
         leaves = [next(given) if leaf is None else leaf for leaf in static]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    newer = getattr(jax.sharding, "make_single_device_sharding", None)
-    place = (newer or jax.sharding.SingleDeviceSharding)(device)
-    shapes = [jax.ShapeDtypeStruct(*each, sharding=place) for each in types]
-    options = compiler_options(device.platform)
-    if device.platform == "cpu" and call_marker() is not None:
-        options = options | _OLDER_EMITTERS
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            lowered = jax.jit(_as_one_kernel(part, donated), donate_argnums=donated).lower(*shapes)
-            if not _NEEDS_RUNTIME.search(lowered.as_text()):
-                compiled = lowered.compile(options | _ONE_KERNEL_OPTIONS)
-                return lambda *arrays: compiled(*arrays)[0]
-    placed = jax.jit(part, donate_argnums=donated, out_shardings=place)
-    return placed.lower(*shapes).compile(options)
+    # It is traced once, whichever way it is then lowered.
+    traced = jax.jit(part, inline=True)
+    result = jax.tree.structure(traced.eval_shape(*shapes))
+
+    def lowered(whole: Callable[..., PyTree]) -> Any:
+        flat = lambda *arrays: jax.tree.leaves(whole(*arrays))
+        flat.__name__ = function.__name__  # for profiles and logs
+        return jax.jit(flat, donate_argnums=donated, out_shardings=place).lower(*shapes)
+
+    if one_kernel and (options := hints.one_kernel_options(device.platform)):
+        as_one = lowered(hints.as_one_kernel(traced, donated))
+        if not hints.NEEDS_RUNTIME.search(as_one.as_text()):
+            return Lowering(as_one, result, options)
+    return Lowering(lowered(traced), result, {})
 
 
-def call_marker() -> Callable[..., PyTree] | None:
-    """What gives XLA hints about a call, or None where no hint is known to be safe.
-
-    Unaided, jaxlib 0.10 compiles and calls each operation of a loop on its own. The attributes are
-    XLA's own, and not a promise, so they are used only with the version that they were tested on.
-    """
-    wanted = os.environ.get("PDMPJAX_ONE_KERNEL", "1") != "0"
-    if not wanted or not jaxlib.version.__version__.startswith("0.10."):
-        return None
-    with contextlib.suppress(ImportError, AttributeError):
-        return importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
+def _executable(signature: Signature, lowering: Lowering) -> Any:
+    options = hints.compiler_options(signature.device.platform)
+    try:
+        return lowering.lowered.compile(options | lowering.extra_options)
+    except jax.errors.JaxRuntimeError:
+        if not lowering.extra_options:
+            raise
+    return lowered_for(signature).lowered.compile(options)
 
 
-def _as_one_kernel(
-    part: Callable[..., PyTree], donated: tuple[int, ...]
-) -> Callable[..., tuple[PyTree, Array]]:
-    """XLA aborts on a kernel that leaves an argument unused, so each is read, or is left out."""
-    mark: Any = call_marker()
-
-    def marked(*arguments: PyTree) -> Any:
-        filled, empty = eqx.partition(arguments, lambda leaf: leaf.size > 0)
-
-        @jax.jit
-        def kernel(filled: PyTree) -> tuple[PyTree, Array]:
-            remade = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), empty)
-            # To read a donated argument would force a copy. It lives on in the result, where the
-            # barrier keeps JAX from passing it round the kernel.
-            others = [argument for i, argument in enumerate(filled) if i not in donated]
-            read = sum(map(_first_entry, jax.tree.leaves(others)), jnp.float32(0))
-            return jax.lax.optimization_barrier(part(*eqx.combine(filled, remade))), read
-
-        return mark(kernel(filled), xla_cpu_small_call="true", inlineable="false")
-
-    return marked
+def _shapes(structure: Any, program: Any) -> PyTree:
+    return shapes_of(structure.unflatten(program.out_info[: structure.num_leaves]))
 
 
-def _first_entry(array: Array) -> Array:
-    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    return jnp.real(array[(0,) * array.ndim]).astype(jnp.float32)
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.ShapeDtypeStruct) or eqx.is_array(leaf)
+
+
+def _placed(array: Any, device: Any) -> Any:
+    """A call takes NumPy arrays far faster than `device_put` does."""
+    is_elsewhere = isinstance(array, jax.Array) and array.devices() != {device}
+    return jax.device_put(array, device) if is_elsewhere else array

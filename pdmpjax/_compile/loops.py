@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .internal import any_path, is_eager, max_over_paths
+from .small import jit_unless_small
 
 Tree = TypeVar("Tree")
+
+_FIXED_LENGTH, _MOST_UNROLLED = 4, 8
 
 
 def stacked(function: Callable[[Any], Tree], n: Any, room: int) -> Tree:
@@ -67,23 +70,49 @@ def rarely(needed: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree
 
     A CPU skips it while no path needs it. An accelerator would wait for the host to find that out.
     """
+    function = jax.jit(function)  # to be traced once
     skipping = lambda: jax.lax.cond(any_path(needed), function, lambda: otherwise)
-    return jax.lax.platform_dependent(cpu=skipping, default=function)
+    return by_platform(cpu=skipping, accelerator=function)
 
 
 def if_any_path(needed: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`function(tree)`, if any path needs it. It must do no harm to the others.
+    """`function(tree)`, which a CPU skips unless a path needs it. It must do no harm to the others.
 
     It is for large arrays that change in place, which a `cond` would copy. It has no reverse pass.
     """
+    return by_platform(
+        cpu=lambda: at_most_once(needed, function, tree), accelerator=lambda: function(tree)
+    )
+
+
+def at_most_once(needed: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
     once = lambda carry: (jnp.asarray(False), function(carry[1]))
     return jax.lax.while_loop(lambda carry: carry[0], once, (any_path(needed), tree))[1]
 
 
-def loop_length(wanted: Array, *, on_accelerator: int) -> Array:
+def loop_length(wanted: Array) -> Array:
     """One for all paths. An accelerator waits for the host in a loop whose length is not fixed."""
-    fixed = lambda: jnp.asarray(on_accelerator, wanted.dtype)
-    return jax.lax.platform_dependent(cpu=lambda: max_over_paths(wanted), default=fixed)
+    fixed = lambda: jnp.asarray(_FIXED_LENGTH, wanted.dtype)
+    return by_platform(cpu=lambda: max_over_paths(wanted), accelerator=fixed)
+
+
+def fori_loop(length: int | Array, body: Callable[[Any, Tree], Tree], tree: Tree) -> Tree:
+    """`length` is a number, or comes from `loop_length`.
+
+    An accelerator launches several kernels for each turn, unless the turns are unrolled.
+    """
+    turn = jax.jit(lambda index, tree: body(index.astype(jnp.int32), tree))  # to be traced once
+    fixed = length if isinstance(length, int) else _FIXED_LENGTH
+    unroll = min(fixed, _MOST_UNROLLED)
+    return by_platform(
+        cpu=lambda: jax.lax.fori_loop(0, length, turn, tree),
+        accelerator=lambda: jax.lax.fori_loop(0, fixed, turn, tree, unroll=unroll),
+    )
+
+
+def by_platform(*, cpu: Callable[[], Tree], accelerator: Callable[[], Tree]) -> Tree:
+    """Both are traced. The choice is made when it is known what the program is compiled for."""
+    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
 def zeros_of(function: Callable[..., Tree], *arguments: Any) -> Tree:
@@ -91,6 +120,6 @@ def zeros_of(function: Callable[..., Tree], *arguments: Any) -> Tree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-@jax.jit
+@jit_unless_small
 def _stack(rows: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)

@@ -1,5 +1,6 @@
 """Running a function operation by operation, with a note beside each value."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,22 @@ CUSTOM_CALLS = {"custom_jvp_call", "custom_vjp_call"}
 
 # From an operation, its inputs, their notes and its results: a note for each result.
 Rule = Callable[[JaxprEqn, list, list, list], Sequence[Any]]
+
+_shape = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
+
+
+def shapes_of(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: _shape(leaf.shape, canonical(leaf.dtype)), tree)
+
+
+def row_shapes(tree: PyTree) -> PyTree:
+    """Those that a function sees under `vmap`."""
+    return jax.tree.map(lambda leaf: _shape(leaf.shape[1:], canonical(leaf.dtype)), tree)
+
+
+def canonical(dtype: Any) -> Any:
+    """The dtype that JAX gives such an array in the working precision."""
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
 
 
 def annotate(
@@ -38,7 +55,7 @@ def needed_part(jaxpr: Any) -> tuple[Any, list[bool]]:
     variables = lambda atoms: {atom for atom in atoms if not isinstance(atom, Literal)}
     needed, kept = variables(jaxpr.outvars), []
     for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
+        if equation.effects or needed.intersection(equation.outvars):
             needed |= variables(equation.invars)
             kept.append(equation)
     return jaxpr.replace(eqns=kept[::-1]), [variable in needed for variable in jaxpr.invars]

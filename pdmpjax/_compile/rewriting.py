@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jax.core import eval_jaxpr
 from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
 
 from .exponentials import with_shared_exponentials
 from .fusion import barrier
+from .reading import needed_part, shapes_of
 
 Tree = TypeVar("Tree")
 
@@ -18,21 +20,34 @@ Tree = TypeVar("Tree")
 _SLOW = {"tanh", "erf", "log", "log1p", "expm1", "pow", "sin", "cos", "sinh"}
 
 
-def streamlined(fn: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`fn`, with each operation that it repeats on the same inputs done once, and cheaply.
+def streamlined(fn: Callable[..., Tree], *like: PyTree) -> Callable[..., Tree]:
+    """`fn`, as the body of a loop over arguments like these, with no work done twice.
 
     A model's methods are called several times at one state, and share most of their work. XLA
-    would not see that in a loop, where it first hoists each call's constants on their own.
+    would not see that in a loop, where it first hoists each call's constants on their own. Numbers
+    that follow from no argument are worked out now, as a GPU would launch a kernel for them.
     """
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*shapes_of(like))
+    jaxpr = without_repeats(needed_part(closed.jaxpr)[0])
+    equations = list(_slow_ones_apart(with_shared_exponentials(jaxpr.eqns)))
+    body, constants = _hoisted(jaxpr.replace(eqns=equations), closed.consts)
+    structure = jax.tree.structure(shapes)
+    return lambda *args: structure.unflatten(eval_jaxpr(body, constants, *jax.tree.leaves(args)))
 
-    def merged(*args: Any) -> Tree:
-        closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-        jaxpr = without_repeats(closed.jaxpr)
-        equations = list(_slow_ones_apart(with_shared_exponentials(jaxpr.eqns)))
-        results = eval_jaxpr(jaxpr.replace(eqns=equations), closed.consts)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return merged
+def _hoisted(jaxpr: Jaxpr, constants: list) -> tuple[Jaxpr, list]:
+    known, before, inside = set(jaxpr.constvars), [], []
+    for equation in jaxpr.eqns:
+        inputs = {atom for atom in equation.invars if isinstance(atom, Var)}
+        is_scalar = all(getattr(result.aval, "shape", None) == () for result in equation.outvars)
+        if inputs and inputs <= known and is_scalar and not equation.effects:
+            known.update(equation.outvars)
+            before.append(equation)
+        else:
+            inside.append(equation)
+    results = [v for equation in before for v in equation.outvars if not isinstance(v, DropVar)]
+    values = eval_jaxpr(jaxpr.replace(invars=[], outvars=results, eqns=before), constants)
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *results], eqns=inside), [*constants, *values]
 
 
 def _slow_ones_apart(equations: list[JaxprEqn]) -> Iterator[JaxprEqn]:

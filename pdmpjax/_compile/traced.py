@@ -19,7 +19,7 @@ from jax.core import eval_context, eval_jaxpr
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from .reading import needed_part
+from .reading import needed_part, shapes_of
 from .rewriting import without_repeats
 
 _digests: weakref.WeakKeyDictionary[Any, tuple[str, tuple]] = weakref.WeakKeyDictionary()
@@ -104,11 +104,6 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
     return Traced([*constants, *own], program)
 
 
-def shapes_of(tree: PyTree) -> PyTree:
-    canonical = lambda dtype: jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, canonical(leaf.dtype)), tree)
-
-
 def digest_of(tree: PyTree) -> str:
     """A digest of traced functions and numbers, which is the same in another process."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
@@ -140,19 +135,21 @@ def identify(jaxpr: Any) -> tuple[str, tuple[Hashable, ...]]:
 def _operations(jaxpr: Any, callbacks: list[Hashable]) -> Iterator[str | bytes]:
     numbers: dict[Any, int] = {}
 
-    def name(variable: Any) -> Any:
-        if isinstance(variable, Literal):
-            return variable.val
-        return f"{numbers.setdefault(variable, len(numbers))}:{_type_name(variable.aval)}"
+    def name(atom: Any) -> str:
+        if isinstance(atom, Literal):
+            return f"{np.asarray(atom.val).tobytes().hex()}={_type_name(atom.aval)}"
+        return f"{numbers.setdefault(atom, len(numbers))}:{_type_name(atom.aval)}"
 
-    yield from _words(list(map(name, (*jaxpr.constvars, *jaxpr.invars))), callbacks)
+    names = lambda *atoms: " ".join(map(name, atoms))
+    yield names(*jaxpr.constvars, *jaxpr.invars)
     for equation in jaxpr.eqns:
+        yield f"{equation.primitive.name}({names(*equation.invars)}){names(*equation.outvars)}"
         if (callback := equation.params.get("callback")) is not None:
             callbacks.append(callback if isinstance(callback, Hashable) else object())
-        settings = sorted(item for item in equation.params.items() if item[0] != "name")
-        variables = list(map(name, (*equation.invars, *equation.outvars)))
-        yield from _words([equation.primitive.name, settings, variables], callbacks)
-    yield from _words(list(map(name, jaxpr.outvars)), callbacks)
+        for setting, value in sorted(equation.params.items()):
+            if setting != "name" and value is not None:
+                yield from _words([setting, value], callbacks)
+    yield names(*jaxpr.outvars)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -6,6 +6,7 @@ with the arithmetic around it: on a CPU, `jax.random` runs it as a separate loop
 
 import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -34,10 +35,20 @@ def key_shape() -> jax.ShapeDtypeStruct:
 
 
 def path_key(key: PRNGKeyArray, number: Array | int) -> PRNGKeyArray:
+    """`jax.random.fold_in`, which compiles slowly."""
+    if key.dtype == key_shape().dtype:
+        return _as_key(_hashed(key, number))
     fold_in = jax.random.fold_in
     if "unsafe_rbg" in str(jax.random.key_impl(key)):
         fold_in = jax.custom_batching.sequential_vmap(fold_in)
     return fold_in(key, number)
+
+
+def split_in_two(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    """`jax.random.split`, likewise."""
+    if not jax.threefry_partitionable.value:
+        return tuple(jax.random.split(key))
+    return path_key(key, 0), path_key(key, 1)
 
 
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -55,7 +66,10 @@ class Draws(NamedTuple):
 
     @staticmethod
     def of(key: PRNGKeyArray) -> "Draws":
-        first, second = jax.random.bits(key, (2,), jnp.uint32)
+        """Its words are `jax.random.bits(key, (2,), uint32)`."""
+        if not jax.threefry_partitionable.value:
+            return Draws(tuple(jax.random.bits(key, (2,), jnp.uint32)))
+        first, second = kept_apart(operator.xor(*_hashed(key, jnp.arange(2))))
         return Draws((first, second))
 
     def uniform(self, stream: Any, count: Any) -> Float[Array, "..."]:
@@ -69,8 +83,15 @@ class Draws(NamedTuple):
         return -log(self.uniform(stream, count))
 
     def key(self, stream: Any, count: Any) -> PRNGKeyArray:
-        words = jnp.stack(threefry(self.words, (count, stream)))
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return _as_key(threefry(self.words, (count, stream)))
+
+
+def _hashed(key: PRNGKeyArray, number: Any) -> Words:
+    return kept_together(*threefry(tuple(jax.random.key_data(key)), (0, number)))
+
+
+def _as_key(words: Words) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
 def log(value: Float[Array, "..."]) -> Float[Array, "..."]:

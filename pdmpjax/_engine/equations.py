@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -11,11 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._compile.built_in import traced_once
+from .._compile.reading import shapes_of
 from .._compile.slips import trace_checked, warn_of_fixed_draws, warn_of_short_tables
-from .._compile.traced import Traced, shapes_of
+from .._compile.traced import Traced
 from .._model import PDMP, Scalar, defines
 from .._observed import Observed
-from .._packing import FLOWING, JUMPING, Sparsity, folded, is_packed, packed, packed_form
+from .._packing import (
+    FLOWING,
+    JUMPING,
+    Sparsity,
+    Stacked,
+    folded,
+    is_packed,
+    packed,
+    packed_form,
+    unpacked,
+)
 from .._parameters import float_dtype, split_numbers
 from . import calls
 from .draws import key_shape
@@ -44,14 +57,25 @@ class Equations(eqx.Module):
         parameters, rebuilt = split_numbers(model) if form is None else form[:2]
         if form is not None and initial is not None:
             initial = _packed_start(initial, form.names, apart)
+        sparsity = None if form is None else form.sparsity
+        start = None if initial is None else _shapes_at(initial)
+        traced = lambda: Equations._traced(model, rebuilt, parameters, start, sparsity)
+        known = traced_once(traced, model, (parameters, start), (sorted(apart), implicit))
+        return dataclasses.replace(known, parameters=parameters, sparsity=sparsity), initial
+
+    @staticmethod
+    def _traced(
+        model: PDMP, rebuilt: Callable, parameters: dict, start: Any, sparsity: Sparsity | None
+    ) -> "Equations":
+        """`start` holds the shapes of `(x, y)`, if the model's own start is not used."""
 
         def method(name: str, *arguments: PyTree) -> Traced:
             function = functools.partial(_call_method, rebuilt, name)
             source = f"`{type(model).__name__}.{name}`"
             return trace_checked(source, function, parameters, *arguments)
 
-        functions = {} if initial is not None else {"initial": method("initial", key_shape())}
-        start = functions["initial"].result if initial is None else _shapes_at(initial)
+        functions = {} if start is not None else {"initial": method("initial", key_shape())}
+        start = functions["initial"].result if start is None else start
         if defines(model, "_complete_start"):
             functions["_complete_start"] = method("_complete_start", *_as_state(start))
             start = functions["_complete_start"].result
@@ -62,12 +86,11 @@ class Equations(eqx.Module):
         for name, arguments in (optional | {"exact_flow": (*state, state[0])}).items():
             if defines(model, name):
                 functions[name] = method(name, *arguments)
-        sparsity = None if form is None else form.sparsity
         functions |= {} if sparsity is None else _sparse_methods(sparsity, state, method)
         leaves, structure = jax.tree.flatten(state)
         _warn_of_slips(f"`{type(model).__name__}.jump`", functions, len(leaves))
         layout, n_silent = (structure, tuple(leaves)), model._silent_boundaries()
-        return Equations(parameters, functions, layout, n_silent, sparsity), initial
+        return Equations({}, functions, layout, n_silent)
 
     @property
     def state(self) -> tuple[Any, PyTree, PyTree]:
@@ -85,6 +108,14 @@ class Equations(eqx.Module):
     def defines(self, name: str) -> bool:
         return name in self.functions
 
+    def with_x_stacked(self) -> "Equations":
+        """The same model, whose x the engine sees as one array if it has many scalars."""
+        t, x, y = self.state
+        if not self.flows or is_packed((x, y)):
+            return self
+        leaves, structure = jax.tree.flatten((t, Stacked.if_many(x), y))
+        return dataclasses.replace(self, layout=(structure, tuple(leaves)))
+
     def with_numbers(self, numbers: dict[str, Array]) -> "Equations":
         return dataclasses.replace(self, parameters=self.parameters | numbers)
 
@@ -93,16 +124,16 @@ class Equations(eqx.Module):
         if self.defines("_complete_start"):
             start = calls.cast_like(_as_state(shapes_of(calls.arrays(start)))[1:], start)
             start = self._call("_complete_start", t, *start)
-        return calls.cast_like(self.state[1:], start)
+        return calls.cast_like(self.state[1:], (_like(self.state[1], start[0]), start[1]))
 
     def flow(self, t: Scalar, x: PyTree, y: PyTree) -> PyTree:
         if not self.defines("flow"):
             return zeros_like(x)
-        return calls.cast_like(x, self._call("flow", t, x, y))
+        return calls.cast_like(x, _like(x, self._call("flow", t, x, y)))
 
     def exact_flow(self, t: Scalar, x: PyTree, y: PyTree, dt: Scalar) -> PyTree:
         moved = self._call("exact_flow", t, x, y, dt) if self.defines("exact_flow") else None
-        return NotImplemented if moved is None else calls.cast_like(x, moved[0])
+        return NotImplemented if moved is None else calls.cast_like(x, _like(x, moved[0]))
 
     def rates(self, t: Scalar, x: PyTree, y: PyTree) -> Float[Array, " events"]:
         if self.pace is not None:
@@ -126,7 +157,11 @@ class Equations(eqx.Module):
     def jump(
         self, t: Scalar, x: PyTree, y: PyTree, event: Int[Array, ""], key: PRNGKeyArray
     ) -> tuple[PyTree, PyTree]:
-        return calls.cast_like((x, y), self._call("jump", t, x, y, event, key))
+        given = _spread(x)
+        new_x, new_y = self._call("jump", t, given, y, event, key)
+        # The engine skips the work on what a jump returns unchanged.
+        is_same = all(map(operator.is_, *map(jax.tree.leaves, (new_x, given))))
+        return calls.cast_like((x, y), (x if is_same else _like(x, new_x), new_y))
 
     def boundaries(self, t: Scalar, x: PyTree, y: PyTree) -> Float[Array, " boundaries"]:
         return self._optional_vector("boundaries", t, x, y)
@@ -147,7 +182,16 @@ class Equations(eqx.Module):
         return jnp.asarray(self._call(name, *arguments)) if self.defines(name) else jnp.zeros(0)
 
     def _call(self, name: str, *arguments: PyTree) -> PyTree:
-        return self.functions[name](self.parameters, *arguments)
+        return self.functions[name](self.parameters, *map(_spread, arguments))
+
+
+def _spread(x: PyTree) -> PyTree:
+    """As the model's own functions take it."""
+    return unpacked(jax.tree.map(jnp.asarray, x)) if isinstance(x, Stacked) else x
+
+
+def _like(x: PyTree, result: PyTree) -> PyTree:
+    return x.holding(result) if isinstance(x, Stacked) else result
 
 
 def _warn_of_slips(source: str, functions: dict[str, Traced], n_leaves: int) -> None:

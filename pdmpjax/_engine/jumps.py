@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._compile.fusion import computed_once
+from .._compile.fusion import computed_once, launched_apart
 from .._packing import is_named, is_packed
 from .._status import Outcome
 from . import levels, steady
@@ -16,6 +16,8 @@ from .moves import take_in_levels
 from .segment import Segment
 from .state import State
 from .trees import Code, Flag, any_leaf, first_outcome, not_finite, select
+
+_FEW_LEAVES = 2
 
 
 def jump_if_due(segment: Segment, attempt: Attempt, state: State) -> State:
@@ -35,14 +37,16 @@ def jump_if_due(segment: Segment, attempt: Attempt, state: State) -> State:
         event = select(forced, n_rates + watch.next_boundary, event)
         draw = select(forced, (FORCED_JUMP, watch.n_forced), draw)
     jumps, event = computed_once(((rings & real) | forced, event))
+    if len(jax.tree.leaves(state.y)) > _FEW_LEAVES:
+        jumps, event = launched_apart((jumps, event))
     counts = jumps
     if watch is not None and (n_silent := problem.model.n_silent):
         counts &= event < n_rates + len(watch.pending) - n_silent
         state = state._replace(watch=watch._replace(n_silent=watch.n_silent + (jumps & ~counts)))
     state = make_jump(segment, state, jumps, counts, event, state.draws.key(*draw))
     if state.steady is not None:
-        shared = problem.model.shared_inputs
-        upsets_all = forced | jnp.any(shared(state.y) != shared(old_y))
+        new, old = map(problem.model.shared_inputs, (state.y, old_y))
+        upsets_all = forced | (len(new) > 0 and jnp.any(new != old))
         state = update_steady(problem.model, state, select(rings & real, event, -1), upsets_all)
     if watch is not None:
         state = _reread_levels(segment, state, jumps, forced)
@@ -83,11 +87,11 @@ def make_jump(
     if residue is not None:
         keep = lambda rest, new, old: rest if new is old else jnp.where(new == old, rest, 0)
         residue = residue._replace(x=jax.tree.map(keep, residue.x, x, old_x))
-    room = state.record.events.room
+    room = segment.problem.limits.events
     outcome = first_outcome(
         # An infinite y can mean "never", as for the time of a next dose.
         (jumps & (not_finite(x) | any_leaf(jnp.isnan, loose)), Outcome.BAD_JUMP),
-        (room > 0 and counts & (state.n_events >= room), Outcome.EVENTS_FULL),
+        (room is not None and counts & (state.n_events >= room), Outcome.EVENTS_FULL),
     )
     return state._replace(
         sums=state.sums._replace(x=x),

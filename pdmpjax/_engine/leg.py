@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._compile.fusion import computed_once, kept_apart
+from .._compile.loops import fori_loop
 from .._compile.rewriting import streamlined
 from .._model import Scalar
 from .._status import Outcome
@@ -27,6 +28,8 @@ from .trees import (
     select,
     zeros_like,
 )
+
+_AN_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 class Point(NamedTuple):
@@ -106,7 +109,8 @@ def integrate(
     if isinstance(leg.most_steps, int) and leg.most_steps == 1:
         progress = one_step(0, progress)
     else:
-        progress = jax.lax.fori_loop(0, leg.most_steps, streamlined(one_step), progress)
+        progress = jax.tree.map(jnp.asarray, progress)
+        progress = fori_loop(leg.most_steps, streamlined(one_step, _AN_INDEX, progress), progress)
     return trial_of(progress.point, start, leg, progress.error, progress.stalled)
 
 

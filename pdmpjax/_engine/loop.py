@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._compile.internal import any_path
-from .._compile.loops import if_any_path
+from .._compile.loops import by_platform, if_any_path
 from .._compile.rewriting import streamlined
 from .._status import Outcome
 from .attempt import Attempt
@@ -21,6 +22,9 @@ from .state import State
 from .stops import Schedule, has_reached
 from .trees import Flag, first_outcome, negate
 
+Tree = TypeVar("Tree")
+
+PASSES_A_TEST = 16
 _NEVER = 1e32  # strides. A path without `t1` that gets this far is taken never to end
 
 
@@ -38,34 +42,32 @@ def complete_pass(segment: Segment, attempt: Attempt) -> State:
     return stop_if_due(problem, schedule, state)
 
 
-def run(
-    problem: Problem,
-    state: State,
+def run(problem: Problem, state: State, n_passes: Int[Array, ""] | None) -> State:
+    """Carry one path on to its end, or for about `n_passes` passes."""
+    advance = streamlined(functools.partial(one_pass, problem, problem.schedule()), state)
+    return repeat_passes(advance, state, lambda state: state.running, n_passes)[1]
+
+
+def repeat_passes(
+    advance: Callable[[Tree], Tree],
+    states: Tree,
+    is_busy: Callable[[Tree], Flag],
     n_passes: Int[Array, ""] | None,
-    busy: Callable[[State], Flag] | None = None,
-) -> tuple[Int[Array, ""], State]:
-    """Carry on for about `n_passes` passes, while some path runs or is `busy`. It counts them."""
-    advance = streamlined(functools.partial(one_pass, problem, problem.schedule()))
-    stride = passes_per_test()
+) -> tuple[Int[Array, ""], Tree]:
+    """While the states are busy, and for about `n_passes` passes at most. It counts them."""
 
-    def unfinished(carry: tuple[Array, State]) -> Flag:
-        done, state = carry
+    def unfinished(carry: tuple[Array, Tree]) -> Flag:
+        done, states = carry
         # One predicate for all paths: with one each, `vmap` would copy every buffer on each pass.
-        wanted = state.running if busy is None else busy(state)
-        return any_path(wanted) & (n_passes is None or done < n_passes)
+        return any_path(is_busy(states)) & (n_passes is None or done < n_passes)
 
-    def some_passes(carry: tuple[Array, State]) -> tuple[Array, State]:
-        done, state = carry
-        if stride == 1:
-            return done + 1, advance(state)
-        return done + stride, jax.lax.fori_loop(0, stride, lambda _, s: advance(s), state)
+    def some_passes(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        # An accelerator waits for the host at each test of a loop's predicate.
+        stride = by_platform(cpu=lambda: jnp.int32(1), accelerator=lambda: jnp.int32(PASSES_A_TEST))
+        passed = jax.lax.fori_loop(jnp.int32(0), stride, lambda _, now: advance(now), carry[1])
+        return carry[0] + stride, passed
 
-    return jax.lax.while_loop(unfinished, some_passes, (jnp.int32(0), state))
-
-
-def passes_per_test() -> int:
-    """An accelerator waits for the host at each test of a loop's predicate."""
-    return 1 if jax.default_backend() == "cpu" else 16
+    return jax.lax.while_loop(unfinished, some_passes, (jnp.int32(0), states))
 
 
 def stop_if_due(problem: Problem, schedule: Schedule, state: State) -> State:
@@ -95,12 +97,13 @@ def _save_if_due(problem: Problem, schedule: Schedule, state: State) -> State:
     if record.grid is None or stops.next_save is None:
         return state
     due = state.running & _settled(state) & has_reached(state.t, schedule.save_time(stops))
-    here, index = (schedule.within_span(state.t.high), state.x, state.y), stops.next_save
-    write = lambda grid: grid.written(due, index, grid_row(problem.saveat, here))
+    here, following = (schedule.within_span(state.t.high), state.x, state.y), stops.next_save + due
+    # Counted back from the new index, so that a GPU need not keep a copy of the old one.
+    write = lambda grid: grid.written(due, following - 1, grid_row(problem.saveat, here))
     # Even a row that is dropped takes time, more than all the rest where rates are kept.
     grid = write(record.grid) if state.steady is None else if_any_path(due, write, record.grid)
     return state._replace(
-        record=record._replace(grid=grid), stops=stops._replace(next_save=index + due)
+        record=record._replace(grid=grid), stops=stops._replace(next_save=following)
     )
 
 

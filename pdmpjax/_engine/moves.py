@@ -1,5 +1,7 @@
 """The first half of a pass: try a leg, and move the path to its end if it is sound."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -87,8 +89,10 @@ def take_in_levels(segment: Segment, state: State, wanted: Flag, value: Levels, 
     value = select(wanted, value, state.watch.value)
     reading = levels.settle(segment.problem, state.watch, value, by)
     record = state.record.with_crossing(reading.crossed, state.t.high)
+    room: Any = segment.problem.limits.crossings
+    overflowed = room is not None and record.n_crossings > room
     return state._replace(watch=reading.watch, record=record).ended_by(
-        first_outcome((record.crossings_overflowed, Outcome.CROSSINGS_FULL)), reading.outcome
+        first_outcome((overflowed, Outcome.CROSSINGS_FULL)), reading.outcome
     )
 
 

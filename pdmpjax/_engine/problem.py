@@ -1,7 +1,7 @@
 """Everything that a run is given."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Int, PyTree
@@ -11,6 +11,14 @@ from .clocks import Clock
 from .equations import Equations
 from .stops import Schedule, sort_breakpoints
 from .time import Time
+
+
+class Limits(NamedTuple):
+    """How many rows of each table a run may use. A compiled loop may have more."""
+
+    times: Int[Array, ""] | None
+    events: Int[Array, ""] | None
+    crossings: Int[Array, ""] | None
 
 
 class Problem(eqx.Module):
@@ -26,6 +34,7 @@ class Problem(eqx.Module):
     method: Any  # a `Method`, which is given this problem in turn
     clock: Clock
     saveat: SaveAt
+    limits: Limits
     max_steps: Int[Array, ""]
 
     def with_numbers(self, numbers: dict[str, Array]) -> "Problem":
@@ -38,4 +47,5 @@ class Problem(eqx.Module):
 
     def schedule(self) -> Schedule:
         """Sorting the breakpoints is not free: call this outside the loop."""
-        return Schedule(self.t0, self.t1, self.ts, sort_breakpoints(self.model.breakpoints()))
+        breakpoints = sort_breakpoints(self.model.breakpoints())
+        return Schedule(self.t0, self.t1, self.ts, self.limits.times, breakpoints)

@@ -70,12 +70,6 @@ class Record(NamedTuple):
         crossings = self.crossings.written(crossed, self.n_crossings, t)
         return self._replace(crossings=crossings, n_crossings=self.n_crossings + crossed)
 
-    @property
-    def crossings_overflowed(self) -> Flag:
-        if self.crossings is None or self.n_crossings is None or self.crossings.room == 0:
-            return False
-        return self.n_crossings > self.crossings.room
-
 
 def grid_row(saveat: SaveAt, state: PathState) -> tuple[PyTree, PyTree]:
     if saveat.fn is None:

@@ -1,6 +1,7 @@
 """A table whose rows are pytrees. Leaves are packed side by side, so a row costs one write."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from .._parameters import float_dtype
 from .trees import Flag
+
+_FEW_INTEGERS = 2
 
 
 class Rows(eqx.Module):
@@ -40,11 +43,13 @@ class Rows(eqx.Module):
     def columns(self) -> PyTree:
         """The row's pytree, with a leading axis of rows on each leaf."""
         columns, used = [], dict.fromkeys(self.blocks, 0)
+        halved = _is_halved(self.leaves)
         for shape, dtype in self.leaves:
-            name = _carrier(dtype)
-            first, used[name] = used[name], used[name] + math.prod(shape)
+            name, in_halves = _carrier(dtype, halved)
+            first, used[name] = used[name], used[name] + (1 + in_halves) * math.prod(shape)
             column = self.blocks[name][:, first : used[name]]
-            columns.append(column.reshape(self.room, *shape).astype(dtype))
+            column = _rejoined(column, dtype) if in_halves else column.astype(dtype)
+            columns.append(column.reshape(self.room, *shape))
         return jax.tree.unflatten(self.structure, columns)
 
 
@@ -61,13 +66,35 @@ def blanked(used: Bool[Array, " room"], columns: PyTree) -> PyTree:
 
 def _pack(row: PyTree) -> dict[str, Array]:
     groups: dict[str, list[Array]] = {}
-    for leaf in jax.tree.leaves(row):
-        name = _carrier(leaf.dtype)
-        groups.setdefault(name, []).append(leaf.astype(name).ravel())
+    leaves = jax.tree.leaves(row)
+    halved = _is_halved([(leaf.shape, leaf.dtype) for leaf in leaves])
+    for leaf in leaves:
+        name, in_halves = _carrier(leaf.dtype, halved)
+        parts = _halves(leaf.ravel()) if in_halves else [leaf.ravel()]
+        groups.setdefault(name, []).extend(part.astype(name) for part in parts)
     return {name: jnp.concatenate(group) for name, group in groups.items()}
 
 
-def _carrier(dtype: np.dtype) -> str:
-    """The working float carries whatever it holds exactly."""
-    carrier = float_dtype()
-    return carrier.name if dtype.itemsize < carrier.itemsize else dtype.name
+def _carrier(dtype: np.dtype, halved: bool) -> tuple[str, bool]:
+    """The working float carries whatever it holds exactly, whole or else in two halves."""
+    carrier, in_halves = float_dtype(), halved and _is_long(dtype)
+    return carrier.name if in_halves or dtype.itemsize < carrier.itemsize else dtype.name, in_halves
+
+
+def _is_halved(leaves: Sequence[tuple[tuple[int, ...], np.dtype]]) -> bool:
+    """A few integers are not worth a write of their own. Many would make the table too large."""
+    return sum(math.prod(shape) for shape, dtype in leaves if _is_long(dtype)) <= _FEW_INTEGERS
+
+
+def _is_long(dtype: np.dtype) -> bool:
+    return dtype.kind == "i" and dtype.itemsize == float_dtype().itemsize
+
+
+def _halves(values: Array) -> list[Array]:
+    bits = 4 * values.dtype.itemsize
+    return [values >> bits, values & (2**bits - 1)]
+
+
+def _rejoined(halves: Array, dtype: np.dtype) -> Array:
+    high, low = jnp.split(halves.astype(dtype), 2, axis=1)
+    return high << 4 * dtype.itemsize | low

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._parameters import float_dtype
 from .._status import Outcome
 from . import levels
-from .draws import Draws, as_threefry
+from .draws import Draws, as_threefry, split_in_two
 from .loop import stop_if_due
 from .problem import Problem
 from .record import Record
@@ -25,7 +25,7 @@ from .trees import Flag, any_leaf, any_of, first_outcome, not_finite, zeros_like
 def start(problem: Problem, key: PRNGKeyArray, values: tuple | None = None) -> State:
     """`values` takes the place of the `(x, y)` that the key would give."""
     schedule, integrand = problem.schedule(), problem.saveat.integrals
-    _, draws_key = jax.random.split(as_threefry(key))
+    _, draws_key = split_in_two(as_threefry(key))
     t = Time(*map(jnp.asarray, problem.t0))
     x, y = first_values(problem, key) if values is None else values
     here = (t.high, x, y)
@@ -69,7 +69,7 @@ def start(problem: Problem, key: PRNGKeyArray, values: tuple | None = None) -> S
 
 
 def first_values(problem: Problem, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-    initial_key, _ = jax.random.split(as_threefry(key))
+    initial_key, _ = split_in_two(as_threefry(key))
     return problem.model.start_state(jnp.asarray(problem.t0.high), problem.initial, initial_key)
 
 

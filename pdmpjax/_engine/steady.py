@@ -4,6 +4,7 @@ A leg sees them as one last event after the moving ones, whose rate is their `pa
 happened is settled at the jump, from the same random numbers as if all had been computed afresh.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compile.fusion import after, computed_once
 from .._compile.internal import any_path
-from .._compile.loops import if_any_path
+from .._compile.loops import at_most_once, by_platform
 from .._model import Scalar
 from . import pyramid, trees
 from .clocks import Aim, Clock, Direct, Hazard, NextReaction, Ring
@@ -138,18 +139,29 @@ def updated(table: Steady, model: Equations, jump: Jump) -> Steady:
     sparsity = model.sparsity
     assert sparsity is not None
     start, stop = take(sparsity.spans, jump.event)
-    # Paths move in step, so one that needs every rate has them computed for all.
-    upsets_all = any_path(jump.upsets_all | ((jump.event >= 0) & (start < 0)))
-    stop = jnp.where(upsets_all | (jump.event < 0), start, stop)
-
-    def with_next_few(start: Array, table: Steady) -> Steady:
-        places = start + jnp.arange(sparsity.width, dtype=jnp.int32)
-        events = computed_once(jnp.where(places < stop, take(sparsity.dependents, places), -1))
-        return table.with_some(events, computed_once(model.some_rates(jump.y, events)), jump)
-
-    table = _in_strides(with_next_few, start, stop, sparsity.width, table)
+    stop, width = jnp.where(jump.event < 0, start, stop), sparsity.width
     afresh = lambda table: table.with_all(model.steady_rates(jump.y), jump)
-    return if_any_path(upsets_all, afresh, table)
+
+    def with_next(n: int, stop: Array, start: Array, table: Steady) -> Steady:
+        places = start + jnp.arange(n, dtype=jnp.int32)
+        events = computed_once(jnp.where(places < stop, take(sparsity.dependents, places), -1))
+        rates = [model.some_rates(jump.y, some) for some in jnp.split(events, n // width)]
+        return table.with_some(events, computed_once(jnp.concatenate(rates)), jump)
+
+    def as_needed() -> Steady:
+        # Paths move in step, so one that needs every rate has them computed for all.
+        upsets_all = any_path(jump.upsets_all | ((jump.event >= 0) & (start < 0)))
+        end = jnp.where(upsets_all, start, stop)
+        some = _in_strides(functools.partial(with_next, width, end), start, end, width, table)
+        return at_most_once(upsets_all, afresh, some)
+
+    def as_if_the_most_were_needed() -> Steady:
+        """To ask how much is needed, an accelerator would wait for the host."""
+        if jump.upsets_all is not False or sparsity.most_strides is None:
+            return afresh(table)
+        return with_next(sparsity.most_strides * width, stop, start, table)
+
+    return by_platform(cpu=as_needed, accelerator=as_if_the_most_were_needed)
 
 
 def _in_strides(

@@ -25,6 +25,7 @@ class Schedule(NamedTuple):
     t0: Time
     t1: Time | None
     ts: Time | None
+    n_times: Int[Array, ""] | None  # of `ts`, whose other rows repeat the last
     breakpoints: Float[Array, " breakpoints"] | None  # sorted and distinct, from -inf to inf
 
     def first_stops(self) -> Stops:
@@ -34,11 +35,10 @@ class Schedule(NamedTuple):
         return Stops(None if self.ts is None else jnp.int32(0), next_break)
 
     def save_time(self, stops: Stops) -> Time | None:
-        if self.ts is None:
+        if self.ts is None or stops.next_save is None:
             return None
-        row = lambda part, fill: (
-            jnp.asarray(part).at[stops.next_save].get(mode="fill", fill_value=fill)
-        )
+        index = jnp.where(stops.next_save < self.n_times, stops.next_save, len(self.ts.high))
+        row = lambda part, fill: jnp.asarray(part).at[index].get(mode="fill", fill_value=fill)
         return Time(row(self.ts.high, jnp.inf), row(self.ts.low, 0))
 
     def break_time(self, stops: Stops) -> Time | None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from .._compile.fusion import computed_once
+from .._compile.fusion import computed_once, kept_apart
 from .._status import Outcome
 
 Tree = TypeVar("Tree")
@@ -70,7 +70,10 @@ def total(values: Array) -> Array:
 
 
 def lowest(values: Array) -> Array:
-    return _reduced(jnp.minimum, values) if len(values) else jnp.min(values, initial=jnp.inf)
+    if len(values) == 0:
+        return jnp.min(values, initial=jnp.inf)
+    least = _reduced(jnp.minimum, values)
+    return kept_apart(least) if len(values) > 2 else least  # several kernels read it
 
 
 def _reduced(combine: Callable[[Array, Array], Array], values: Array) -> Array:

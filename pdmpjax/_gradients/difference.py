@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 
 from .._checks import check_number, static_count
 from .._compile.loops import retried, stacked
+from .._compile.small import jit_unless_small
 from .._engine.clocks import Clock
 from .._run.chunk import Chunk
 from .._run.failures import Failures
@@ -153,9 +154,10 @@ def _slopes(
 def _chunk_differences(task_at: Any, stencil: Stencil, step: Array, chunk: Chunk) -> _Differences:
     at_point = lambda point: task_at(point).samples(chunk.as_run(point, stencil.n_points))
     samples = stacked(at_point, stencil.n_points, len(stencil.offsets))
-    return chunk.call(_differences, samples, chunk.order.wanted, stencil.weights, step)
+    return _differences(samples, chunk.order.wanted, stencil.weights, step)
 
 
+@jit_unless_small
 def _differences(samples: Samples, wanted: Array, weights: Array, step: Array) -> _Differences:
     values, kept = samples.values, jnp.all(samples.kept, 0)
     changes = values - values[-1]
@@ -168,7 +170,7 @@ def _differences(samples: Samples, wanted: Array, weights: Array, step: Array) -
     )
 
 
-@jax.jit
+@jit_unless_small
 def _row(stencil: Stencil, shift: Shift, found: _Differences) -> Slopes:
     variances = found.at_points.variance
     of_variance = weighted(stencil.weights / shift.step, variances - variances[-1])
@@ -186,14 +188,14 @@ def _points(
     return stencil, jax.vmap(lambda offset: values.at[index].add(offset * step))(stencil.offsets)
 
 
-@jax.jit
+@jit_unless_small
 def _first_side(shift: Shift, reach: float) -> Int[Array, ""]:
     """-1, 1, or 0 for both."""
     may_fall, may_rise = shift.fits(reach)
     return jnp.where(may_rise, jnp.where(may_fall, 0, 1), -1).astype(jnp.int32)
 
 
-@jax.jit
+@jit_unless_small
 def _better_side(
     side: Array, shift: Shift, reach: float, stencil: Stencil, found: _Differences
 ) -> Array:

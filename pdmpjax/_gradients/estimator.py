@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import check_finite, check_positive
+from .._compile.small import jit_unless_small
 from .._run.chunk import Chunk
 from .._run.failures import Failures, Report
 from .._run.moments import Moments
@@ -135,9 +136,12 @@ def _jacobian(slopes: Slopes, base: Tally) -> Float[Array, "parameters 2 size"]:
     return jnp.where(jnp.isfinite(mean_and_variance(base)), table, 0)
 
 
+_moments = jit_unless_small(Moments.of)
+
+
 def _tally(task: Task, scheduler: Scheduler) -> Tally:
     def work(chunk: Chunk) -> Tally:
         samples = task.samples(chunk)
-        return Tally(chunk.call(Moments.of, samples.values, samples.kept), samples.failures)
+        return Tally(_moments(samples.values, samples.kept), samples.failures)
 
     return scheduler.total(work, task.path_bytes)

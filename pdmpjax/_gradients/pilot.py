@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compile.loops import repeated
+from .._compile.small import jit_unless_small
 from .._engine.draws import as_threefry, path_key
 from .._engine.trees import select
 from .._methods.control import default_tolerance
@@ -159,20 +160,20 @@ def stands_out(moments: Moments, rounding: Array) -> Bool[Array, " size"]:
     return jnp.abs(moments.mean) > _SIGNIFICANT * jnp.sqrt(moments.variance / moments.n) + rounding
 
 
-@jax.jit
+@jit_unless_small
 def _new(first: Scalar, wanted: Array) -> _Search:
     rounds = jnp.where(wanted, _MOST_ROUNDS, 0).astype(jnp.int32)
     zero, endless, best = as_real(0), as_real(jnp.inf), ChosenStep(first, jnp.asarray(False))
     return _Search(first, zero, endless, as_real(8), best, -endless, jnp.asarray(False), rounds)
 
 
-@jax.jit
+@jit_unless_small
 def _verdict(search: _Search) -> ChosenStep:
     length, biased = search.best
     return ChosenStep(length, biased | (search.blind & (search.too_long >= 4 * length)))
 
 
-@jax.jit
+@jit_unless_small
 def _advanced(
     search: _Search, evidence: Evidence, n_paths: int, shortest: Scalar, longest: Scalar
 ) -> _Search:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .._compile.internal import any_path, reversible_while_loop
+from .._compile.reading import row_shapes
 from .._compile.rewriting import streamlined
 from .._engine.attempt import Attempt
 from .._engine.finish import finish
 from .._engine.leg import Leg, Point
-from .._engine.loop import complete_pass, passes_per_test
+from .._engine.loop import complete_pass, repeat_passes
 from .._engine.moves import try_leg
 from .._engine.problem import Problem
 from .._engine.segment import Segment
@@ -57,17 +58,18 @@ def shadowed_paths(
 ) -> tuple[Solution, Ledger]:
     """A path for each key, differentiable in reverse mode or else in forward mode."""
     problem = problem.dense()
-    # The loop is outside `vmap`, so that a reverse pass sums over paths as it goes.
-    advance = jax.vmap(streamlined(functools.partial(_pass, shadow, problem, problem.schedule())))
     states = jax.vmap(lambda key: _controls_frozen(start(problem, key)))(keys)
     run = _Run(states, Ledger(jnp.zeros(len(keys)), jnp.zeros(len(keys))))
-    unfinished = lambda run: any_path(jnp.any(run.state.running))
-    passes = lambda n: lambda run: jax.lax.fori_loop(0, n, lambda _, run: advance(run), run)
+    # The loop is outside `vmap`, so that a reverse pass sums over paths as it goes.
+    one_pass = functools.partial(_pass, shadow, problem, problem.schedule())
+    advance = jax.vmap(streamlined(one_pass, row_shapes(run)))
+    is_busy = lambda run: jnp.any(run.state.running)
     if reverse:
         options = {"kind": "checkpointed", "checkpoints": CHECKPOINTS}
-        run = reversible_while_loop(unfinished, passes(BLOCK), run, **options)
+        block = lambda run: jax.lax.fori_loop(0, BLOCK, lambda _, run: advance(run), run)
+        run = reversible_while_loop(lambda run: any_path(is_busy(run)), block, run, **options)
     else:
-        run = jax.lax.while_loop(unfinished, passes(passes_per_test()), run)
+        _, run = repeat_passes(advance, run, is_busy, None)
     return jax.vmap(functools.partial(finish, problem))(run.state), run.ledger
 
 

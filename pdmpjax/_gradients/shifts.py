@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compile.loops import scanned
+from .._compile.small import jit_unless_small
 from .._engine.start import first_values
 from .._model import Scalar
 from .._parameters import as_real
@@ -147,7 +148,7 @@ def _chunk_round(
 
     values, ok, ends = scanned(at_point, jnp.asarray(task.problem.max_steps), len(points))
     driven = chunk.call(_driven, task, choice, points, chunk.order, ends)
-    return chunk.call(_round, values, driven, ok, chunk.order.wanted, side, step)
+    return _round(values, driven, ok, chunk.order.wanted, side, step)
 
 
 def _measured(task: Task, paths: Solution) -> tuple[tuple, Array]:
@@ -171,6 +172,7 @@ def _driven(task: Task, choice: Choice, points: Array, order: Order, ends: tuple
     return jax.vmap(lambda point: jax.vmap(functools.partial(along, point))(*paths))(points)
 
 
+@jit_unless_small
 def _round(
     values: Array, driven: Array, ok: Array, wanted: Array, side: Array, step: Scalar
 ) -> _Round:
@@ -197,7 +199,7 @@ def _round(
     )
 
 
-@jax.jit
+@jit_unless_small
 def _evidence(task: Task, shift: Shift, side: Array, found: _Round) -> tuple[Evidence, Array]:
     """What a round shows, and the room that is left between the points at which paths failed."""
     offsets, error = _formulas(side).offsets, pilot.solver_error(task, found.far.values)

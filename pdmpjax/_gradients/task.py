@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._compile.by_name import by_name
+from .._compile.internal import is_eager
 from .._compile.slips import trace_checked
 from .._compile.traced import Traced
 from .._engine import calls
@@ -91,7 +92,10 @@ def make_task(
             "`statistic` must be a function of one path, such as `lambda path: path.x`, not a "
             f"{type(statistic).__name__}. It comes first, and the model second."
         )
-    key, problem = as_key(key), make_problem(model, options, apart)
+    key, problem = (
+        as_key(key),
+        make_problem(model, options, apart, may_stack=is_eager() and not apart),
+    )
     path = path_shape(problem)._with_ts(problem.saveat.ts)
     traced = trace_checked("`statistic`", Partial(by_name, Partial(_checked, statistic)), path)
     leaves, structure = jax.tree.flatten(traced.result)

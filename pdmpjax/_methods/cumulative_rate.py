@@ -169,7 +169,7 @@ class CumulativeRate(Method):
             return int(self.steps or 0)
         # Longer legs share out the cost of a pass, and leave more lanes idle. This is the balance.
         best = jnp.sqrt(2.4 * (1 / jnp.asarray(self.max_step, float_dtype()) + 0.5))
-        return loop_length(jnp.clip(best, 1, 64).astype(jnp.int32), on_accelerator=4)
+        return loop_length(jnp.clip(best, 1, 64).astype(jnp.int32))
 
 
 def _retry_if_wrong(

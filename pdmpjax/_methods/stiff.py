@@ -52,8 +52,9 @@ def gain_from_stiff(segment: Segment) -> Scalar:
     units = jax.tree.map(lambda peak: jnp.where(peak > 0, peak, jnp.inf), state.scale.peak[0])
     pace = largest(jax.tree.map(jnp.divide, magnitude(segment.slope.x), units))
     needed = _STEPS_A_CHANGE * (pace + jnp.sum(segment.intensity)) + 1 / longest
-    if (ts := segment.schedule.ts) is not None:
-        needed += (len(ts.high) - 1) / jnp.maximum(ts.high[-1] - ts.high[0], longest)
+    ts, n_times = segment.schedule.ts, segment.schedule.n_times
+    if ts is not None and n_times is not None:
+        needed += (n_times - 1) / jnp.maximum(ts.high[-1] - ts.high[0], longest)
     cost = 3 + sum(leaf.size for leaf in jax.tree.leaves(state.x)) / 8
     return jnp.where(step * _fastest_rate(segment, units) > 0.3, 1 / (step * needed * cost), 0)
 

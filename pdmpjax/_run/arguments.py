@@ -17,18 +17,24 @@ from .._engine import calls
 from .._engine.clocks import Clock
 from .._engine.equations import Equations
 from .._engine.method import Method
-from .._engine.problem import Problem
+from .._engine.problem import Limits, Problem
 from .._engine.time import Time
 from .._methods.waiting import without_needless_steps
 from .._model import PDMP
-from .._packing import FLOWING, folded, is_packed, packed, with_entries
+from .._packing import FLOWING, Stacked, folded, is_packed, packed, with_entries
 from .._parameters import float_dtype, traced
 from .._save import SaveAt, check_function
 from .options import PathOptions
+from .sizes import rows_of
 
 
-def make_problem(model: PDMP, options: PathOptions, apart: Collection[str] = ()) -> Problem:
-    """`apart` names the parameters, and the parts of `initial`, that will be varied."""
+def make_problem(
+    model: PDMP, options: PathOptions, apart: Collection[str] = (), *, may_stack: bool = True
+) -> Problem:
+    """`apart` names the parameters, and the parts of `initial`, that will be varied.
+
+    Estimators of derivatives follow a parameter from leaf to leaf, so they do not let x be stacked.
+    """
     saveat, clock, t0, n_events = options.saveat, options.clock, options.t0, options.n_events
     _check_kind("model", model, PDMP, "an instance of a subclass of `pdmpjax.PDMP`")
     _check_kind("method", options.method, Method, "a method, such as `pdmpjax.Adaptive()`")
@@ -40,6 +46,7 @@ def make_problem(model: PDMP, options: PathOptions, apart: Collection[str] = ())
         raise ValueError("The path would never end: give a finite `t1`, `n_events` or `until`.")
     initial = checked_initial(model, options.initial)
     equations, initial = Equations.of(model, initial, apart, implicit=options.method.is_implicit)
+    equations = equations.with_x_stacked() if may_stack else equations
     method = options.method.prepared(clock, errors=saveat.errors)
     if (atol := getattr(method, "atol", None)) is not None:
         method = dataclasses.replace(method, atol=like_x("atol", atol, equations.state[1]))
@@ -52,6 +59,7 @@ def make_problem(model: PDMP, options: PathOptions, apart: Collection[str] = ())
         n_events=None if n_events is None else _count("n_events", n_events, or_zero=True),
         initial=initial,
         clock=clock,
+        limits=Limits(*(np.asarray(n, np.int32) if n else None for n in rows_of(saveat))),
         max_steps=_count("max_steps", options.max_steps),
         **jax.tree.map(_as_array, _with_traced_functions(traced(parts), equations)),
     )
@@ -93,6 +101,8 @@ def like_x(name: str, value: Any, x: PyTree) -> Any:
     if value is None:
         return None
     _check_like_x(name, value, with_entries(x))
+    if isinstance(x, Stacked) and not jax.tree_util.all_leaves([value]):
+        return x.holding(jax.tree.broadcast(value, with_entries(x)))
     if is_packed(x) and isinstance(value, dict):
         return folded(packed(value, FLOWING, x[FLOWING].names))
     return value

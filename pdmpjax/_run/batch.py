@@ -55,7 +55,7 @@ class PathWork:
     key: PRNGKeyArray
 
     def __call__(self, chunk: Chunk) -> Solution:
-        return _sliced(chunk.paths(self.problem, self.key), slice(chunk.count))
+        return _sliced(chunk.solve(self.problem, self.key), slice(chunk.count))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,14 +21,11 @@ from .._packing import unpacked
 from .._parameters import float_dtype
 from .._solution import Solution
 from . import machine, pool
-from .progress import Forecast
-from .stiffness import warn_if_stiff
+from .host import Host, OnSlice
+from .sizes import first_rows
 
 Tree = TypeVar("Tree")
-OnSlice = Callable[[float], None]
 
-_SLICE_SECONDS = 0.2  # one XLA call cannot be interrupted
-_FEWEST_PASSES = 16
 _WORDS_AN_EVENT = 4
 
 
@@ -41,6 +37,7 @@ class Chunk:
         room: It is padded to this many paths, so that one compilation serves every chunk.
         n_lanes: How many of them run at once.
         n_paths: The paths at each point.
+        keep_lanes: Whether the user chose their number, so that no other will do.
         varied: The parameters that differ between its points, with a row for each point.
         device: Where it runs, once a worker has taken it.
         on_slice: Is told how many paths' worth of work is done, and may raise to cancel.
@@ -52,6 +49,7 @@ class Chunk:
     room: int
     n_lanes: int
     n_paths: int
+    keep_lanes: bool = False
     varied: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     device: Any = None
     on_slice: OnSlice | None = None
@@ -67,22 +65,23 @@ class Chunk:
 
     def paths(self, problem: Problem, key: PRNGKeyArray) -> Solution:
         """A row for each place in `room`, and no `ts`."""
-        return solve(
-            problem, key, self.order, self.n_lanes, self.device, self.on_slice, self.advises
-        )
+        return jax.tree.map(lambda leaf: first_rows(leaf, self.room), self.solve(problem, key))
+
+    def solve(self, problem: Problem, key: PRNGKeyArray) -> Solution:
+        """The same, with any number of rows after the first `count`."""
+        if not is_eager():
+            return _solve_staged(problem, key, self.order, self.n_lanes)
+        return self.host(problem).solve(key, self.order, self.n_lanes, keep_lanes=self.keep_lanes)
 
     def run_on(self, problem: Problem, states: State, each: int = 1) -> State:
         """These states, `each` for every place in `room`, once they have ended."""
         order = jax.tree.map(lambda leaf: leaf.repeat(each, 0), self.order)
         if not is_eager():
             return _run_on_staged(problem, order, states, self.n_lanes)
-        device, report = self.device or machine.devices()[0], self.on_slice
-        on_slice = None if report is None else lambda done: report(done / each)
-        with jax.debug_nans(False), jax.debug_infs(False):
-            problem, order = jax.device_put((problem, order), device)
-            paths = call_on(device, pool.loaded, states, self.n_lanes)
-            paths = _in_slices(problem, order, paths, device, on_slice, self.advises)
-            return call_on(device, pool.unloaded, paths)
+        return self.as_run(0, each).host(problem).run_on(order, states, self.n_lanes)
+
+    def host(self, problem: Problem) -> Host:
+        return Host(self.device or machine.devices()[0], problem, self.on_slice, self.advises)
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """Run a traceable function that is defined once, compiled."""
@@ -98,62 +97,25 @@ class Chunk:
         return dataclasses.replace(self, on_slice=on_slice)
 
 
-def solve(
-    problem: Problem,
-    key: PRNGKeyArray,
-    order: pool.Order | None = None,
-    n_lanes: int = 1,
-    device: Any = None,
-    on_slice: OnSlice | None = None,
-    advises: bool = True,
-) -> Solution:
-    """The paths of an order, or else the path of the key itself. No `ts`, and it never raises."""
+def solve_one(problem: Problem, key: PRNGKeyArray) -> Solution:
+    """The path of the key itself. It has no `ts`, and this never raises."""
     if not is_eager():
-        return _solve_staged(problem, key, order, n_lanes)
-    device = device or machine.devices()[0]
-    # Unused rows hold NaN, and a NaN in a path has a status of its own.
-    with jax.debug_nans(False), jax.debug_infs(False):
-        problem, order = jax.device_put((problem, order), device)
-        paths = call_on(device, pool.fill, problem, key, order, n_lanes)
-        paths = _in_slices(problem, order, paths, device, on_slice, advises)
-        return call_on(device, pool.collect, problem, order, paths)
-
-
-def _in_slices(
-    problem: Problem,
-    order: pool.Order | None,
-    paths: pool.Roster,
-    device: Any,
-    on_slice: OnSlice | None,
-    advises: bool,
-) -> pool.Roster:
-    n_passes, unfinished = _FEWEST_PASSES, True
-    forecast, warned = Forecast(problem), False
-    while unfinished:
-        began = time.perf_counter()
-        arguments = (problem, order, paths, np.int32(n_passes))
-        paths, progress = call_on(device, pool.drain, *arguments, donate=(2,))
-        unfinished = bool(progress.unfinished)
-        growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 16)
-        n_passes = int(np.clip(n_passes * growth, _FEWEST_PASSES, 2**30))
-        if advises:
-            warned = warned or warn_if_stiff(problem, order, paths, device)
-            forecast.update(progress)
-        if on_slice is not None:
-            on_slice(float(progress.done))
-    return paths
+        return _solve_staged(problem, key, None, 1)
+    return jax.device_put(Host(machine.devices()[0], problem).solve(key, None, 1, keep_lanes=True))
 
 
 @jax.jit(static_argnums=3)
 def _run_on_staged(problem: Problem, order: pool.Order, states: State, n_lanes: int) -> State:
-    return pool.unloaded(pool.drain(problem, order, pool.loaded(states, n_lanes), None)[0])
+    return pool.unloaded(pool.drain(problem, order, pool.loaded(states, n_lanes), None))
 
 
 @jax.jit(static_argnums=3)
 def _solve_staged(
     problem: Problem, key: PRNGKeyArray, order: pool.Order | None, n_lanes: int
 ) -> Solution:
-    paths, _ = pool.drain(problem, order, pool.fill(problem, key, order, n_lanes), None)
+    # XLA would work out every path's start from a user's constants, one number at a time.
+    problem = jax.lax.optimization_barrier(problem)
+    paths = pool.drain(problem, order, pool.fill(problem, key, order, n_lanes), None)
     return pool.collect(problem, order, paths)
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+_ALWAYS_FITS = 2**20  # bytes
+
 
 def core_count() -> int:
     """The cores that this process may use, which `taskset` or a batch system can restrict."""
@@ -39,6 +41,8 @@ def host_memory() -> int | None:
 
 def refuse_if_too_large(n_paths: int, path_bytes: int, *, on_device: bool) -> None:
     """Refuse an output that would get the process killed, before any of it is computed."""
+    if n_paths * path_bytes < _ALWAYS_FITS:  # to ask the system takes as long as a small run
+        return
     limits = {"memory": host_memory()}
     if on_device:
         limits["device memory"] = device_memory(devices()[0])

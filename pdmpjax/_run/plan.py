@@ -6,10 +6,9 @@ from typing import NamedTuple
 from . import machine
 from .chunk import Chunk
 from .options import Resources
+from .sizes import CPU_LANES, NARROWEST
 from .workers import workers_for
 
-NARROWEST = 16  # fewer lanes than one vector register save no time
-CPU_LANES = 256  # enough to hide the cost of each XLA operation, few enough to stay in cache
 GPU_LANES = 2**17  # a GPU waits for the host on every pass, so each pass must do a lot
 DEPTHS = (1, 8, 64)  # paths for each lane. Few choices, as each is a compilation
 CHUNK_BYTES = 2**26  # of output, on the host, which holds a few chunks for each worker
@@ -23,6 +22,7 @@ class Plan(NamedTuple):
     room: int
     n_lanes: int
     n_workers: int
+    keep_lanes: bool = False
 
     def split(self, start: int, stop: int, n_paths: int, n_done: int | None) -> Iterator[Chunk]:
         """Even shares for the workers. Given the paths done so far, chunks grow with them."""
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
             if n_done is not None:
                 safe = int((n_done + first - start) * _AT_RISK / self.n_workers)
                 count = min(count, max(self.n_lanes, safe))
-            yield Chunk(first, count, self.room, self.n_lanes, n_paths)
+            yield Chunk(first, count, self.room, self.n_lanes, n_paths, self.keep_lanes)
             first += count
 
 
@@ -43,7 +43,7 @@ def make_plan(n_paths: int, path_bytes: int, resources: Resources, *, refill: bo
     n_workers = workers_for(resources.executor).count()
     if resources.chunk_size is not None:
         n_lanes = min(resources.chunk_size, _power_of_two(n_paths))
-        return Plan(n_lanes, n_lanes, n_workers)
+        return Plan(n_lanes, n_lanes, n_workers, keep_lanes=True)
     share = -(-n_paths // n_workers)
     widest, fitting = _limits(path_bytes)
     n_lanes = min(_power_of_two(share), widest)

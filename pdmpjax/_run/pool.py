@@ -9,20 +9,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._compile.internal import any_path
+from .._compile.reading import row_shapes
+from .._compile.rewriting import streamlined
 from .._engine.draws import path_key
 from .._engine.finish import finish
-from .._engine.loop import run
+from .._engine.loop import one_pass, repeat_passes, run
 from .._engine.problem import Problem
 from .._engine.rows import Rows
 from .._engine.start import start
 from .._engine.state import State
+from .._engine.trees import put
 from .._solution import Solution
 from .._status import Outcome
 
-_LANE = "lane"
 _SWAPS = 16  # lanes are refilled when one in this many is idle
 
 
@@ -52,12 +54,6 @@ class Roster(NamedTuple):
     queue: Queue | None = None  # None where every path has a lane of its own
 
 
-class Progress(NamedTuple):
-    unfinished: Bool[Array, ""]
-    done: Float[Array, ""]  # in paths' worth of work
-    running: Float[Array, "3"]  # the steps, events and shares done of the running paths, summed
-
-
 def fill(problem: Problem, key: PRNGKeyArray, order: Order | None, n_lanes: int) -> Roster:
     """With no order, this is the path of the key itself, and nothing is vectorised."""
     if order is None:
@@ -80,12 +76,10 @@ def loaded(paths: State, n_lanes: int, resumed: bool = True) -> Roster:
 
 def drain(
     problem: Problem, order: Order | None, pool: Roster, n_passes: Int[Array, ""] | None
-) -> tuple[Roster, Progress]:
+) -> Roster:
     """Carry on until every path has ended, or for about `n_passes` passes."""
     if order is None:
-        _, state = run(problem, pool.lanes, n_passes)
-        share = _share_done(problem, state)
-        return Roster(state), Progress(state.running, share, _pace(state, share))
+        return Roster(run(problem, pool.lanes, n_passes))
     n_paths = jnp.sum(order.wanted, dtype=jnp.int32)
     n_waiting = lambda pool: jnp.maximum(n_paths - pool.queue.n_loaded, 0) if pool.queue else 0
     unfinished = lambda pool: jnp.any(pool.lanes.running) | (n_waiting(pool) > 0)
@@ -93,26 +87,19 @@ def drain(
     def some_passes(done: Array, pool: Roster) -> tuple[Array, Roster]:
         n_lanes = len(pool.lanes.outcome)
         fewest = jnp.where(n_waiting(pool) > 0, n_lanes - _swap_size(n_lanes), 0)
-        busy = lambda state: jax.lax.psum(state.running.astype(jnp.int32), _LANE) > fewest
+        is_busy = lambda lanes: jnp.sum(lanes.running, dtype=jnp.int32) > fewest
         left = None if n_passes is None else n_passes - done
-        advance = lambda problem, state: run(problem, state, left, busy if pool.queue else None)
-        used, lanes = _each(
-            advance, problem, _in_lanes(order, pool), pool.lanes, out_axes=(None, 0)
-        )
+        advance = _pass_of_lanes(problem, _in_lanes(order, pool), pool.lanes)
+        used, lanes = repeat_passes(advance, pool.lanes, is_busy, left)
         return done + used, pool._replace(lanes=lanes)
 
     if pool.queue is None:
-        _, pool = some_passes(jnp.int32(0), pool)
-    else:
-        _, pool = jax.lax.while_loop(
-            lambda now: any_path(unfinished(now[1])) & (n_passes is None or now[0] < n_passes),
-            lambda now: some_passes(now[0], _refilled(now[1], n_paths)),
-            (jnp.int32(0), pool),
-        )
-    shares = jax.vmap(functools.partial(_share_done, problem))(pool.lanes)
-    pace = _pace(pool.lanes, shares)
-    n_ended = n_paths - n_waiting(pool) - jnp.sum(pool.lanes.running)
-    return pool, Progress(unfinished(pool), n_ended + pace[2], pace)
+        return some_passes(jnp.int32(0), pool)[1]
+    return jax.lax.while_loop(
+        lambda now: any_path(unfinished(now[1])) & (n_passes is None or now[0] < n_passes),
+        lambda now: some_passes(now[0], _refilled(now[1], n_paths)),
+        (jnp.int32(0), pool),
+    )[1]
 
 
 def collect(problem: Problem, order: Order | None, pool: Roster) -> Solution:
@@ -151,7 +138,8 @@ def _refilled(pool: Roster, n_paths: Int[Array, ""]) -> Roster:
     rank = jnp.cumsum(idle, dtype=jnp.int32) - 1
     fresh = queue.n_loaded + rank
     swapped = idle & (rank < size) & (fresh < n_paths)
-    leaving = jnp.argmax(swapped & (rank == jnp.arange(size)[:, None]), axis=1)
+    numbers = jnp.arange(len(idle), dtype=jnp.int32)
+    leaving = put(jnp.zeros(size, jnp.int32), numbers, jnp.where(swapped, rank, -1))
     paths, places = _put_back(queue, *_rows((lanes, queue.held), leaving))
 
     def replaced(old: Any, waiting: Any) -> Any:
@@ -169,35 +157,36 @@ def _refilled(pool: Roster, n_paths: Int[Array, ""]) -> Roster:
 def _put_back(queue: Queue, ended: State, places: Array) -> tuple[State, Array]:
     """Behind those that have ended before. A spare row will be written again."""
     first = queue.n_loaded - len(queue.held)
-    put = lambda whole, rows: jax.lax.dynamic_update_slice_in_dim(whole, rows, first, 0)
-    return jax.tree.map(put, (queue.paths, queue.places), (ended, places))
+    written = lambda whole, rows: jax.lax.dynamic_update_slice_in_dim(whole, rows, first, 0)
+    return jax.tree.map(written, (queue.paths, queue.places), (ended, places))
 
 
 def _swap_size(n_lanes: int) -> int:
     return max(1, n_lanes // _SWAPS)
 
 
-def _each(
-    function: Callable[..., Any], problem: Problem, varied: dict, rows: PyTree, out_axes: Any = 0
-) -> Any:
-    one = lambda varied, row: function(problem.with_numbers(varied), row)
-    return jax.vmap(one, out_axes=out_axes, axis_name=_LANE)(varied, rows)
+def _pass_of_lanes(problem: Problem, varied: dict, like: State) -> Callable[[State], State]:
+    """The loop stays outside `vmap`, which would go through the whole of a pass several times."""
+    schedule, own_breakpoints = problem.schedule(), None
+    if varied and schedule.breakpoints is not None:
+        breakpoints = lambda varied: problem.with_numbers(varied).schedule().breakpoints
+        try:
+            jax.eval_shape(jax.vmap(breakpoints, out_axes=None), varied)
+        except ValueError:  # they differ from lane to lane
+            own_breakpoints = jax.vmap(breakpoints)(varied)
+
+    def of_lane(varied: dict, breakpoints: Array | None, state: State) -> State:
+        own = schedule if breakpoints is None else schedule._replace(breakpoints=breakpoints)
+        return one_pass(problem.with_numbers(varied), own, state)
+
+    advance = streamlined(of_lane, *row_shapes((varied, own_breakpoints, like)))
+    return functools.partial(jax.vmap(advance), varied, own_breakpoints)
+
+
+def _each(function: Callable[..., Any], problem: Problem, varied: dict, rows: PyTree) -> Any:
+    return jax.vmap(lambda varied, row: function(problem.with_numbers(varied), row))(varied, rows)
 
 
 def _rows(tree: PyTree, index: Any) -> PyTree:
     take = lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False)
     return jax.tree.map(take, tree)
-
-
-def _pace(state: State, share: Array) -> Float[Array, "3"]:
-    parts = (part.astype(share.dtype) for part in (state.n_steps, state.n_events, share))
-    return jnp.stack([jnp.sum(jnp.where(state.running, part, 0)) for part in parts])
-
-
-def _share_done(problem: Problem, state: State) -> Float[Array, ""]:
-    share = jnp.zeros(())
-    if problem.t1 is not None:
-        share = state.t.since(problem.t0) / problem.t1.since(problem.t0)
-    if problem.n_events is not None:
-        share = jnp.maximum(share, state.n_events / problem.n_events)
-    return jnp.where(state.running, share, 1)

@@ -8,16 +8,46 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import numpy as np
 import tqdm
 
 from .._checks import LARGEST_COUNT
+from .._compile.kernels import seconds_compiling
 from .._engine.problem import Problem
-from .pool import Progress
+from .._engine.time import Time
+from .._status import Outcome
+from .pool import Order, Roster
 
 QUIET_SECONDS = 3.0  # a shorter run shows no bar unless asked to, and its pace is not judged
 FIRST_LINE_SECONDS, MOST_SECONDS_BETWEEN_LINES = 10.0, 300.0
 _MARGIN = 1.5  # the pace may yet change
+
+
+class Progress(NamedTuple):
+    unfinished: bool
+    done: float  # in paths' worth of work
+    running: tuple[float, float, float]  # the steps, events and shares done of the running paths
+
+    @staticmethod
+    def of(problem: Problem, order: Order | None, paths: Roster) -> "Progress":
+        # Copies: the next slice could not use up an array that NumPy still looks at.
+        lanes, n_paths = paths.lanes, 1 if order is None else int(np.sum(order.wanted))
+        running = np.array(lanes.outcome) == Outcome.RUNNING
+        n_waiting = max(0, n_paths - int(np.array(paths.queue.n_loaded))) if paths.queue else 0
+        if not running.any():
+            return Progress(n_waiting > 0, n_paths - n_waiting, (0, 0, 0))
+        of_running = lambda leaf: np.array(leaf, float)[running]
+        n_steps, n_events = of_running(lanes.n_steps), of_running(lanes.n_events)
+        shares = np.zeros(len(n_steps))
+        if problem.t1 is not None:
+            t0, t1 = (Time(*map(np.asarray, time)) for time in (problem.t0, problem.t1))
+            shares = Time(*map(of_running, lanes.t)).since(t0) / (t1.since(t0) or np.inf)
+        if problem.n_events is not None:
+            shares = np.maximum(shares, n_events / max(1, int(problem.n_events)))
+        done = n_paths - n_waiting - len(shares) + float(shares.sum())
+        return Progress(True, done, (n_steps.sum(), n_events.sum(), float(shares.sum())))
 
 
 @contextlib.contextmanager
@@ -38,9 +68,18 @@ def showing_progress(n_paths: int, progress: bool | None) -> Iterator[Callable[[
             miniters=0,  # keep the clock ticking through a compilation
             smoothing=0.05,
         ) as bar:
-            yield lambda done: bar.update(min(done, n_paths) - bar.n)
+
+            def show(done: float) -> None:
+                bar.set_description_str("Compiling" * _is_slow_to_compile(), refresh=False)
+                bar.update(max(0, min(done, n_paths) - bar.n))
+
+            yield show
     else:
         yield _Lines(n_paths)
+
+
+def _is_slow_to_compile() -> bool:
+    return seconds_compiling() > QUIET_SECONDS / 2
 
 
 class _Lines:
@@ -56,7 +95,9 @@ class _Lines:
         self.due = elapsed + min(elapsed, MOST_SECONDS_BETWEEN_LINES)
         paths = f"{self.n_paths:,} path{'s' * (self.n_paths > 1)}"
         line = f"pdmpjax: {100 * done / self.n_paths:.3g}% of {paths} after {_clock(elapsed)}"
-        if done > 0:
+        if _is_slow_to_compile():
+            line += ", compiling"
+        elif done > 0:
             line += (
                 f", about {_clock((elapsed - self.compiled_at) * (self.n_paths / done - 1))} left"
             )

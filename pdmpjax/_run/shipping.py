@@ -20,6 +20,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .._compile.internal import MISSING_FIELD
 from .._extras import require
 
 _unpacking = threading.RLock()
@@ -32,10 +33,8 @@ _received: weakref.WeakSet[type] = weakref.WeakSet()
 def pack(value: Any) -> bytes:
     class Pickler(require("cloudpickle", extra="dask").Pickler):
         def reducer_override(self, obj: Any) -> Any:
-            # Equinox knows this marker in a pytree's structure by its identity, which a copy lacks.
-            home = type(obj).__module__
-            if home.startswith("equinox.") and type(obj).__name__ == "_Missing":
-                return pkgutil.resolve_name, (f"{home}:MISSING",)
+            if obj is MISSING_FIELD:
+                return pkgutil.resolve_name, ("pdmpjax._compile.internal:MISSING_FIELD",)
             recipe = super().reducer_override(obj)
             sent_by_value = isinstance(obj, type) and isinstance(recipe, tuple) and len(recipe) == 6
             return _class_recipe(obj, *recipe) if sent_by_value else recipe

@@ -15,7 +15,7 @@ from .._packing import unpacked
 from .._solution import Solution
 from .arguments import as_key, make_problem
 from .batch import Batch, Stretch
-from .chunk import solve
+from .chunk import solve_one
 from .failures import raise_if_failed, throw_if_failed, warn_of
 from .machine import refuse_if_too_large
 from .options import PathOptions, Resources, sort_options, with_options
@@ -41,7 +41,7 @@ def simulate(model: PDMP, *, key: PRNGKeyArray, throw: bool = True, **options: A
         **options: Those that decide a path.
     """
     key, problem = as_key(key), _problem(model, *sort_options(options, PathOptions))
-    return _delivered(solve(problem, key), problem, model, throw)
+    return _delivered(solve_one(problem, key), problem, model, throw)
 
 
 @with_options(PathOptions, Resources)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from .._compile.kernels import call_on
 from .._engine.problem import Problem
@@ -16,7 +16,8 @@ from .._engine.state import State
 from .._methods import Adaptive
 from .._methods.stiff import gain_from_stiff
 from .._status import Outcome
-from . import machine, pool
+from . import pool
+from .progress import Progress
 
 _SUSPECT_STEPS, _SUSPECT_STEPS_A_JUMP = 10_000, 100
 _PILOT_SLICES, _PILOT_PASSES = 30, 1000
@@ -28,7 +29,7 @@ def warn_if_stiff(
     """Returns whether it warned. The test is compiled only for a run that takes many steps."""
     if not _may_be_stiff(problem):
         return False
-    n_steps, n_events = np.asarray(paths.lanes.n_steps), np.asarray(paths.lanes.n_events)
+    n_steps, n_events = np.array(paths.lanes.n_steps), np.array(paths.lanes.n_events)
     suspect = n_steps > np.maximum(_SUSPECT_STEPS, _SUSPECT_STEPS_A_JUMP * n_events.astype(float))
     if not suspect.any() or np.median(_gains(problem, order, paths, device)[suspect]) < 10:
         return False
@@ -40,20 +41,18 @@ def warn_if_stiff(
     return True
 
 
-def pilot_finds_stiffness(
-    problem: Problem, key: PRNGKeyArray, order: pool.Order, n_lanes: int
-) -> bool:
-    """From the first steps of one path under `Adaptive`. The clock has no say in the answer."""
+def pilot_finds_stiffness(loop: Any, order: pool.Order) -> bool:
+    """From the first steps of one path in a `host.Loop`. The clock has no say in the answer."""
+    problem, device, was_stiff, n_steps, share_done = loop.problem, loop.device, False, 0, 0
     if not _may_be_stiff(problem):
         return False
-    device, was_stiff, n_steps, share_done = machine.devices()[0], False, 0, 0
-    paths = call_on(device, pool.fill, problem, key, order, n_lanes)
+    paths = loop.fill(order)
     for _ in range(_PILOT_SLICES):
-        arguments = (problem, order, paths, np.int32(_PILOT_PASSES))
-        paths, progress = call_on(device, pool.drain, *arguments, donate=(2,))
+        paths = loop.drain(order, paths, _PILOT_PASSES)
+        progress = Progress.of(problem, order, paths)
         if not progress.unfinished:
             return np.asarray(paths.lanes.outcome)[0] == Outcome.STEP_COLLAPSED
-        n_steps, n_events, share_done = np.asarray(progress.running)
+        n_steps, n_events, share_done = progress.running
         if n_steps < _SUSPECT_STEPS_A_JUMP * n_events:
             return False
         is_stiff = _gains(problem, order, paths, device)[0] > 2

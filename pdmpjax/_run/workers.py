@@ -16,11 +16,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-
-from .._compile.kernels import settings
+from .._compile.kernels import applied, settings
 from . import machine, shipping
-from .chunk import Chunk, OnSlice
+from .chunk import Chunk
+from .host import OnSlice
 
 Work = Callable[[Chunk], Any]
 Submit = Callable[[Work, Chunk, OnSlice], futures.Future]
@@ -80,7 +79,7 @@ class Threads(Workers):
 
             device = idle.get()
             try:
-                with _applied(chosen):
+                with applied(chosen):
                     return work(dataclasses.replace(chunk, device=device, on_slice=on_slice))
             finally:
                 idle.put(device)
@@ -166,7 +165,7 @@ def _run_parcel(
     def on_slice(done: float) -> None:
         _stop_if(wanted is not None and not wanted())
 
-    with _applied(chosen):
+    with applied(chosen):
         work = shipping.unpack_once(parcel)
         return shipping.pack(work(dataclasses.replace(chunk, on_slice=on_slice)))
 
@@ -178,12 +177,3 @@ def _stop_if(cancelled: bool) -> None:
 
 def _size_of(pool: Any) -> int:
     return getattr(pool, "_max_workers", None) or machine.core_count()
-
-
-@contextlib.contextmanager
-def _applied(chosen: dict[str, Any]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for name, value in chosen.items():
-            if getattr(jax, name).value != value:
-                stack.enter_context(getattr(jax, name)(value))
-        yield

@@ -1,13 +1,15 @@
 """Running a command, and turning what it raises into a message and an exit code."""
 
+import contextlib
 import functools
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+
+import jax
 
 from ._arguments import make_parser
-from ._cache import keeping_programs
 from ._models import list_models
 from ._run import run
 from ._show import show
@@ -24,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warn_once = functools.cache(_print_warning)
             warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
-            with keeping_programs(arguments.command == "run" and not arguments.no_cache):
+            with _without_cache() if vars(arguments).get("no_cache") else contextlib.nullcontext():
                 return COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
         resume = " The same command carries on from here." if vars(arguments).get("out") else ""
@@ -35,6 +37,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"pdmpjax: error: {_message(error, vars(arguments).get('model'))}", file=sys.stderr)
         return BAD_INPUT
+
+
+@contextlib.contextmanager
+def _without_cache() -> Iterator[None]:
+    """For every thread, which JAX's own context manager would not be."""
+    before = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", before)
 
 
 def _print_warning(message: str) -> None:

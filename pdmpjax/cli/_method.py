@@ -7,7 +7,6 @@ from .._engine.method import Method
 from .._methods import Adaptive, CumulativeRate, Stiff
 from .._run.batch import Batch
 from .._run.options import Resources
-from .._run.stiffness import pilot_finds_stiffness
 from ..io._stored._reading import read_attributes
 
 
@@ -32,7 +31,9 @@ def turns_out_stiff(arguments: argparse.Namespace, batch: Batch) -> bool:
         with contextlib.suppress(OSError, ValueError):
             return read_attributes(arguments.out)["method"]["type"] == Stiff.__name__
     return any(
-        pilot_finds_stiffness(work.problem, work.key, chunk.order, chunk.n_lanes)
+        chunk.host(work.problem).finds_stiffness(
+            work.key, chunk.order, chunk.n_lanes, keep_lanes=chunk.keep_lanes
+        )
         for work, chunk in batch.extremes(Resources(chunk_size=arguments.chunk_size))
     )
 

@@ -14,7 +14,7 @@ def family(xp):
 
 
 def rewritten(function):
-    return jax.jit(jax.vmap(streamlined(function)))
+    return jax.jit(jax.vmap(lambda x: streamlined(function, x)(x)))
 
 
 def test_a_lone_exponential_is_right_to_rounding():
@@ -30,7 +30,7 @@ def test_shared_ones_keep_their_values_and_slopes():
     slopes = jax.jvp(rewritten(family(jnp)), (values,), (np.ones_like(values),))[1]
     _, falling, rising, other = family(np)(values)
     assert_allclose(slopes, [np.sinh(values / 2) / 2, -2 * falling, 2 * rising, 0.3 * other], 1e-14)
-    text = str(jax.make_jaxpr(streamlined(family(jnp)))(1.0))
+    text = str(jax.make_jaxpr(streamlined(family(jnp), np.ones(())))(1.0))
     assert text.count(" shared_exp[") == 2
 
 
@@ -50,4 +50,4 @@ def test_a_gate_shares_an_exponential_and_a_bare_tanh_keeps_its_digits():
     expected = [2 * expit(2 * values), np.tanh(values), 2 + np.tanh(values)]
     assert_allclose(found[:3], expected, rtol=3e-15)
     assert_allclose(slopes[0], 1 - np.tanh(values) ** 2, atol=2e-15)
-    assert str(jax.make_jaxpr(streamlined(gates))(1.0)).count(" shared_exp[") == 1
+    assert str(jax.make_jaxpr(streamlined(gates, np.ones(())))(1.0)).count(" shared_exp[") == 1

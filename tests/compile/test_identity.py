@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import pdmpjax as pj
-from pdmpjax._compile import kernels
-from pdmpjax._compile.fusion import computed_once
+from pdmpjax._run.arguments import make_problem
+from pdmpjax._run.options import PathOptions
 from tests.batch_support import Compilations
 from tests.hard_models import Sketch
 from tests.support import KEY
@@ -159,13 +159,20 @@ def test_a_healthy_model_passes_debug_nans():
         assert pj.expectation(lambda path: path.x, Drifting(), n_paths=16, **options).n_paths == 16
 
 
-def test_a_hint_for_the_cpu_does_not_reach_a_gpu():
-    traced = jax.jit(computed_once).trace(1.0)
-    text = lambda platform: traced.lower(lowering_platforms=(platform,)).as_text()
-    hinted = lambda platform: any(hint in text(platform) for hint in ("divide", "inlineable"))
-    assert hinted("cpu") and not hinted("cuda")
+def test_an_edit_reaches_a_built_in_model_too(monkeypatch):
+    gain = [1.0]
+    network = pj.models.ReactionNetwork({}, variables={"v": 0}, derivatives={"v": lambda: gain[0]})
+    slope = lambda model: make_problem(model, PathOptions(t1=1)).model.flow(
+        0.0, {"v": jnp.zeros(())}, None
+    )
+    assert slope(network) == {"v": 1}
+    gain[0] = 2.0
+    assert slope(network) == {"v": 2}
 
-
-def test_an_xla_without_our_options_still_runs(monkeypatch):
-    monkeypatch.setattr(kernels, "_ONE_KERNEL_OPTIONS", {"xla_no_such_option": True})
-    assert kernels.call_on(jax.devices()[0], lambda x: x + 1, np.ones(2))[0] == 2
+    flow = lambda: make_problem(pj.models.MorrisLecar(), PathOptions(t1=1)).model.functions["flow"]
+    first = flow()
+    assert flow() is first
+    monkeypatch.setattr(pj.models.MorrisLecar, "flow", lambda self, t, v, n: gain[0] * v)
+    second = flow()
+    gain[0] = 3.0
+    assert len({first.program, second.program, flow().program}) == 3

@@ -261,7 +261,7 @@ def test_an_edited_helper_is_another_model_even_after_an_upgrade(tmp_path, monke
     monkeypatch.setitem(globals(), "drift", lambda: 5.0)
     with pytest.raises(ValueError, match="has changed"):
         store(40)
-    monkeypatch.setattr(_provenance, "_own_source", lambda: "upgraded")
+    monkeypatch.setattr(_provenance, "OWN_SOURCE", "upgraded")
     with pytest.raises(ValueError, match="were run again, and gave another `x"):
         store(40)
     assert contents(tmp_path) == before

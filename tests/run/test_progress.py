@@ -3,17 +3,17 @@ import re
 import pytest
 
 import pdmpjax as pj
-from pdmpjax._run import chunk, progress, scheduler
+from pdmpjax._run import host, progress, scheduler
 from pdmpjax._run.arguments import make_problem
 from pdmpjax._run.options import PathOptions
-from pdmpjax._run.pool import Progress
+from pdmpjax._run.progress import Progress
 from tests.batch_support import GENE, RUN
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(chunk, "_SLICE_SECONDS", 0)  # thousands of slices, however fast the machine
+    monkeypatch.setattr(host, "_SLICE_SECONDS", 0)  # thousands of slices, however fast the machine
     monkeypatch.setattr(scheduler, "POLL_SECONDS", 0.001)
     monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0)
     monkeypatch.setattr(progress, "MOST_SECONDS_BETWEEN_LINES", 0)

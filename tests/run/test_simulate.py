@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pdmpjax as pj
-from pdmpjax._engine import draws, loop
+from pdmpjax._engine import draws
 from tests.hard_models import Sketch, in_time
 from tests.support import KEY, assert_mean
 
@@ -140,16 +140,6 @@ def test_float32_follows_the_float64_path(float32):
     assert_allclose(
         single.events.t, pj.simulate(NEURON, key=KEY, t1=30, saveat=GRID).events.t, 1e-4
     )
-
-
-def test_several_passes_for_each_test_give_the_same_path(monkeypatch):
-    """This is the loop that an accelerator runs."""
-    model = Sketch(lambda t, x, y: 1 + x, lambda t, x, y: 1, start=(0, 0))
-    expected = pj.simulate(model, key=KEY, t1=30, saveat=pj.SaveAt(ts=GRID.ts))
-    monkeypatch.setattr(loop, "passes_per_test", lambda: 16)
-    path = jax.jit(lambda: pj.simulate(model, key=KEY, t1=30, saveat=pj.SaveAt(ts=GRID.ts)))()
-    assert_array_equal(path.ys, expected.ys)
-    assert path.n_steps == expected.n_steps
 
 
 def test_the_generator_is_threefry_and_its_draws_are_uniform():

@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray
 
+from ..._extras import require
 from ..._methods import Stiff
+from ..._packing import unpacked
+from ..._parameters import as_real
+from ..._run.arguments import make_problem
+from ..._run.options import PathOptions
 from ..._run.simulate import simulate
 from ..._save import SaveAt
-from ..._solution import Solution
 from ...models._network import ReactionNetwork
 from ...models._network._quantity import TIME
 from .._formula import Formula, evaluate
@@ -38,10 +43,9 @@ class Pilot(NamedTuple):
         key, ts = jax.random.key(0), np.zeros(1)
         x, y = jax.tree.map(lambda leaf: np.asarray(leaf)[None], equations.initial(key))
         if t1 is not None and x is not None:
-            path = _run(equations, key, t1, _negligible(x))
-            if (reached := np.asarray(path.reached)).any():
-                rows = (path.ts, path.xs, path.ys)
-                ts, x, y = jax.tree.map(lambda leaf: np.asarray(leaf)[reached], rows)
+            times, atol = np.linspace(0, t1, _TIMES), _negligible(x)
+            rows = _by_lsoda(equations, key, times, atol) or _by_engine(equations, key, times, atol)
+            ts, x, y = rows or (ts, x, y)
         return Pilot({**equations.parameters, **(x or {}), **(y or {}), TIME: ts}, t1)
 
     @property
@@ -69,15 +73,45 @@ def _negligible(start: dict[str, np.ndarray]) -> float | None:
     return _NEGLIGIBLE * float(sizes.min()) if sizes.size else None
 
 
-def _run(equations: ReactionNetwork, key: PRNGKeyArray, t1: float, atol: float | None) -> Solution:
+def _by_lsoda(
+    equations: ReactionNetwork, key: PRNGKeyArray, ts: np.ndarray, atol: float | None
+) -> tuple | None:
+    """`(ts, xs, ys)` from SciPy, for which only the flow is compiled, and not a whole loop.
+
+    None if that fails, or if the model has what only the engine can follow.
+    """
+    if type(equations) is not ReactionNetwork or equations.events or equations.break_times:
+        return None
+    model = make_problem(equations, PathOptions(t1=ts[-1], method=Stiff())).model
+    if atol is None or model.functions["flow"].reads(-len(jax.tree.leaves(model.state))):
+        return None
+    x, y = jax.jit(lambda key: model.start_state(as_real(0), None, key))(key)
+    start, as_x = ravel_pytree(x)
+    slope = jax.jit(lambda vector: ravel_pytree(model.flow(as_real(0), as_x(vector), y))[0])
+    settings = {"rtol": _TOLERANCE / 100, "atol": atol, "mxstep": _MAX_STEPS // _TIMES}
+    odeint = require("scipy.integrate", extra="sbml").odeint
+    with warnings.catch_warnings(action="ignore"):
+        rows, report = odeint(lambda x, _: slope(x), start, ts, full_output=True, **settings)
+    if "successful" not in report["message"] or not np.isfinite(rows).all():
+        return None
+    xs, ys = jax.device_get(jax.jit(jax.vmap(lambda row: (as_x(row), y)))(rows))
+    return ts, *unpacked((xs, ys))
+
+
+def _by_engine(
+    equations: ReactionNetwork, key: PRNGKeyArray, ts: np.ndarray, atol: float | None
+) -> tuple | None:
+    """The same, for as many of the times as it reaches."""
     # Advice on a run that the user did not ask for would only mislead.
     with warnings.catch_warnings(action="ignore"):
-        return simulate(
+        path = simulate(
             equations,
             key=key,
-            t1=t1,
+            t1=ts[-1],
             method=Stiff(rtol=_TOLERANCE, atol=atol),
-            saveat=SaveAt(ts=np.linspace(0, t1, _TIMES)),
+            saveat=SaveAt(ts=ts),
             max_steps=_MAX_STEPS,
             throw=False,
         )
+    reached, rows = np.asarray(path.reached), (path.ts, path.xs, path.ys)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[reached], rows) if reached.any() else None

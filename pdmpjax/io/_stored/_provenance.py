@@ -1,19 +1,18 @@
 """What a stored run says about itself, as plain JSON."""
 
 import dataclasses
-import functools
 import hashlib
 import importlib.metadata
 import inspect
 import json
 import platform
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._compile.fingerprint import OWN_SOURCE
 from ..._compile.traced import digest_of
 from ..._model import PDMP
 from ..._parameters import float_dtype, full_name, parameters
@@ -77,14 +76,7 @@ def _fingerprint(batch: Batch, variables: dict[str, Variable]) -> str:
 
 def _build(writer: dict[str, Any]) -> str:
     """Equal wherever one model gives one trace."""
-    return digest_of([_own_source(), writer["versions"], writer["platform"]])[:16]
-
-
-@functools.cache
-def _own_source() -> str:
-    """A checkout changes between two version numbers."""
-    files = sorted(Path(__file__).parents[2].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return digest_of([OWN_SOURCE, writer["versions"], writer["platform"]])[:16]
 
 
 def _plain(value: Any) -> Any:

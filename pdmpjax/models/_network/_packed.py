@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._checks import is_traced
 from ..._compile.fusion import computed_once
-from ..._compile.traced import shapes_of
+from ..._compile.reading import shapes_of
 from ..._engine.trees import take
 from ..._model import PDMP, Scalar
 from ..._packing import FLOWING, JUMPING, PACKED, Entry, Named, PackedForm, folded, packed_form

@@ -17,7 +17,7 @@ from ._terms import Source, Term, at
 # To update one rate costs as much as to compute about this many in a sweep through all.
 _COST_OF_ONE = 12
 _LONGEST_LIST = 256  # keeps the lists of a network with a hub in proportion to its size
-_WIDEST = 8
+_WIDEST, _MOST_STRIDES = 8, 4
 
 
 class Updates(NamedTuple):
@@ -89,4 +89,6 @@ def sparsity_of(steady: Sequence[Term | None], changes: Updates) -> Sparsity:
     )
     moving, spans, dependents = (np.array(table, np.int32) for table in tables)
     width = int(np.clip(np.quantile(lengths, 0.9, method="higher"), 1, _WIDEST))
-    return Sparsity(moving, spans, dependents, width)  # type: ignore
+    strides = max(1, -(-max(lengths) // width))
+    most_strides = None if any(unlisted) or strides > _MOST_STRIDES else strides
+    return Sparsity(moving, spans, dependents, width, most_strides)  # type: ignore

@@ -1,0 +1,193 @@
+"""Running paths from the host, a slice of time at once, so that progress shows and Ctrl-C works."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._compile.kernels import Kernel, Signature, call_on, kernel_for
+from .._engine.problem import Problem
+from .._engine.state import State
+from .._solution import Solution
+from . import pool
+from .pool import Order, Roster
+from .progress import Forecast, Progress
+from .sizes import NARROWEST, Sizes, first_rows, rows_of, trimmed, with_rows
+from .stiffness import pilot_finds_stiffness, warn_if_stiff
+
+OnSlice = Callable[[float], None]
+
+_SLICE_SECONDS = 0.2  # one XLA call cannot be interrupted
+_FEWEST_PASSES = 16
+_A_COUNT = np.int32(0)
+
+
+class Loop:
+    """The three programs that run a problem's paths at one set of sizes."""
+
+    def __init__(
+        self, device: Any, problem: Problem, key: PRNGKeyArray, like: Order | None, sizes: Sizes
+    ) -> None:
+        self.device, self.key, self.sizes = device, key, sizes
+        self.problem, self._like = with_rows(problem, sizes.rows), _part(like, 0, sizes.room)
+        self.signature = Signature.of(
+            device, pool.fill, self.problem, key, self._like, sizes.n_lanes
+        )
+
+    @functools.cached_property
+    def kernels(self) -> tuple[Kernel, Kernel, Kernel]:
+        """Each is compiled while the next is traced."""
+        fill = kernel_for(self.signature)
+        arguments = (self.problem, self._like, fill.result)
+        drain = kernel_for(Signature.of(self.device, pool.drain, *arguments, _A_COUNT, donate=(2,)))
+        return fill, drain, kernel_for(Signature.of(self.device, pool.collect, *arguments))
+
+    def compile_seconds(self) -> float:
+        return max(kernel.seconds for kernel in self.kernels)
+
+    def fill(self, order: Order | None) -> Roster:
+        return self.kernels[0](self.problem, self.key, order, self.sizes.n_lanes)
+
+    def drain(self, order: Order | None, paths: Roster, n_passes: int) -> Roster:
+        return self.kernels[1](self.problem, order, paths, np.int32(n_passes))
+
+    def collect(self, order: Order | None, paths: Roster) -> Solution:
+        return self.kernels[2](self.problem, order, paths)
+
+
+@dataclasses.dataclass
+class Account:
+    """The time that runs of one size have lost, for want of a loop of their own."""
+
+    has_own_loop: bool
+    lost_seconds: float = 0.0
+
+
+@functools.lru_cache(maxsize=384)
+def _account(own: Signature) -> Account:
+    entry = own.cache_entry()
+    return Account(has_own_loop=entry is not None and entry.exists())
+
+
+class Host:
+    """Runs the paths of one chunk on one device."""
+
+    def __init__(
+        self, device: Any, problem: Problem, on_slice: OnSlice | None = None, advises: bool = True
+    ) -> None:
+        self.device, self.problem, self.on_slice = device, problem, on_slice
+        self._forecast = Forecast(problem) if advises else None
+        self._suspects_stiffness, self._n_passes, self._n_done = advises, _FEWEST_PASSES, 0
+
+    def loops(
+        self, key: PRNGKeyArray, order: Order | None, n_lanes: int, *, keep_lanes: bool
+    ) -> tuple[Loop, Loop]:
+        """The loop to start in, and the run's own. They may be the same."""
+        sizes = Sizes(
+            n_lanes, 1 if order is None else len(order.numbers), rows_of(self.problem.saveat)
+        )
+        # Code for a single lane is not vectorised, and may round differently.
+        keep_lanes |= n_lanes < NARROWEST or self.device.platform != "cpu"
+        shared = sizes.shared(self.problem, keep_lanes=keep_lanes)
+        own = Loop(self.device, self.problem, key, order, sizes)
+        if shared == sizes or _account(own.signature).has_own_loop:
+            return own, own
+        return Loop(self.device, self.problem, key, order, shared), own
+
+    def solve(
+        self, key: PRNGKeyArray, order: Order | None, n_lanes: int, *, keep_lanes: bool
+    ) -> Solution:
+        """The wanted paths of an order, and maybe some padding; or the path of the key itself."""
+        loop, own = self.loops(key, order, n_lanes, keep_lanes=keep_lanes)
+        n_paths, batches = 1 if order is None else int(np.sum(order.wanted)), []
+        # Unused rows hold NaN, and a NaN in a path has a status of its own.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            while self._n_done < n_paths:
+                part = _part(order, self._n_done, loop.sizes.room)
+                paths = self._run(own, part) if loop is own else self._run_shared(loop, own, part)
+                if paths is not None:
+                    batches.append(paths)
+                    self._n_done += loop.sizes.room
+                if loop is not own and _account(own.signature).has_own_loop:
+                    loop, self._n_passes = own, _FEWEST_PASSES
+        return batches[0] if len(batches) == 1 else jax.tree.map(_joined, *batches)
+
+    def finds_stiffness(
+        self, key: PRNGKeyArray, order: Order, n_lanes: int, *, keep_lanes: bool
+    ) -> bool:
+        """By a pilot of the order's first path, in the loop that the run would start in."""
+        loop, _ = self.loops(key, order, n_lanes, keep_lanes=keep_lanes)
+        first: Any = _part(order, 0, loop.sizes.room)
+        return pilot_finds_stiffness(loop, first)
+
+    def run_on(self, order: Order, states: State, n_lanes: int) -> State:
+        """These states, once they have ended."""
+        with jax.debug_nans(False), jax.debug_infs(False):
+            paths = call_on(self.device, pool.loaded, states, n_lanes)
+            arguments = (self.device, pool.drain, self.problem, order, paths, _A_COUNT)
+            kernel = kernel_for(Signature.of(*arguments, donate=(2,)))
+            drain = lambda order, paths, n: kernel(self.problem, order, paths, np.int32(n))
+            *_, paths = self._slices(self.problem, drain, order, paths)
+            return call_on(self.device, pool.unloaded, paths)
+
+    def _run(self, loop: Loop, order: Order | None) -> Solution:
+        *_, paths = self._slices(loop.problem, loop.drain, order, loop.fill(order))
+        return loop.collect(order, paths)
+
+    def _run_shared(self, loop: Loop, own: Loop, order: Order | None) -> Solution | None:
+        """None if it was given up, because so few lanes are busy that a fresh start is faster."""
+        account, price = _account(own.signature), loop.compile_seconds()
+        last = time.perf_counter()
+
+        def charge(share_lost: float) -> None:
+            nonlocal last
+            last, before = time.perf_counter(), last
+            account.lost_seconds += share_lost * (last - before)
+            account.has_own_loop |= account.lost_seconds > price
+
+        paths = jax.block_until_ready(loop.fill(order))
+        charge(1)
+        for paths in self._slices(loop.problem, loop.drain, order, paths):  # noqa: B020
+            charge(1 - loop.sizes.pace_beside(own.sizes, np.array(paths.lanes.n_steps)))
+            if account.has_own_loop and own.sizes.n_lanes < loop.sizes.n_lanes:
+                return None
+        solution = trimmed(loop.collect(order, paths), own.sizes.rows)
+        charge(1)
+        return solution
+
+    def _slices(
+        self, problem: Problem, drain: Callable[..., Roster], order: Order | None, paths: Roster
+    ) -> Iterator[Roster]:
+        """The paths after each slice, until all have ended. Each slice uses up the one before."""
+        unfinished = True
+        while unfinished:
+            began = time.perf_counter()
+            paths = drain(order, paths, self._n_passes)
+            progress = Progress.of(problem, order, paths)
+            if unfinished := progress.unfinished:
+                growth = min(_SLICE_SECONDS / (time.perf_counter() - began), 16)
+                self._n_passes = int(np.clip(self._n_passes * growth, _FEWEST_PASSES, 2**30))
+            if self._suspects_stiffness:
+                self._suspects_stiffness = not warn_if_stiff(problem, order, paths, self.device)
+            if self._forecast is not None:
+                self._forecast.update(progress)
+            if self.on_slice is not None:
+                self.on_slice(self._n_done + progress.done)
+            yield paths
+
+
+def _part(order: Order | None, first: int, room: int) -> Order | None:
+    """So many places from the `first` on, padded if they run out."""
+    if order is None or (first == 0 and room == len(order.numbers)):
+        return order
+    part = jax.tree.map(lambda leaf: first_rows(leaf[first:], room), order)
+    return part._replace(wanted=part.wanted & (first + np.arange(room) < len(order.numbers)))
+
+
+def _joined(*batches: Any) -> np.ndarray:
+    return np.concatenate(batches)
