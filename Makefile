@@ -1,21 +1,34 @@
 # Every target installs what it needs into its own environment. Only Python 3.11+ and make are assumed.
-PYTHON ?= python3
+# Most users have the newest Python and JAX, so those are the ones to test. PYTHON= chooses another.
+PYTHON ?= $(shell bash .ci/python 2> /dev/null || echo python3)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-newest lint docs notebooks dsmts bench bench-all paper clean
+.PHONY: demo test test-slow test-oldest test-gpu-compile test-gpu-compile-all lint docs notebooks
+.PHONY: dsmts bench bench-all paper clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/pdmpjax run morris-lecar --paths 4096 --t1 500 --steps 8 --plot demo.png
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n auto --dist worksteal $(TESTS)
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
-test-newest:
-	PYTHON=$(PYTHON) .ci/newest
+CORE := tests/compile tests/engine tests/run/test_simulate.py tests/run/test_ensemble.py \
+	tests/run/test_sizes.py tests/run/test_expectation.py tests/io/test_stored.py
+test-oldest:
+	$(MAKE) test VENV=build/oldest PYTHON="$$(bash .ci/python oldest)" TESTS="$(CORE)"
+
+# XLA's GPU compiler needs no GPU. It stays out of the environment, where JAX would look for one.
+GPU_TESTS := JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV))/cuda \
+	CUDA_ROOT=$(abspath $(VENV))/cuda/nvidia/cu13 $(BIN)/pytest -q -n auto --dist worksteal tests/gpu
+test-gpu-compile: $(VENV)/cuda
+	$(GPU_TESTS) -m "gpu_compile and not exhaustive"
+
+test-gpu-compile-all: $(VENV)/cuda
+	$(GPU_TESTS) -m gpu_compile
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -28,7 +41,7 @@ docs: $(VENV)/has-dev
 # The executed copies go to build/. To refresh the committed ones: make notebooks INTO=notebooks
 INTO ?= build/notebooks
 notebooks: $(VENV)/has-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
+	PDMPJAX_CACHE_DIR= PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
 		--ExecutePreprocessor.record_timing=False --output-dir $(INTO) notebooks/*.ipynb
 
 dsmts: $(VENV)/has-all
@@ -36,6 +49,7 @@ dsmts: $(VENV)/has-all
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.waiting
 	$(BIN)/python -m benchmarks.hodgkin_huxley
 
 bench-all: bench
@@ -54,6 +68,11 @@ clean:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/cuda: | $(VENV)/has-test
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ jax-cuda13-plugin==$$version \
+		jax-cuda13-pjrt==$$version "nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*"
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

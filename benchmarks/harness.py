@@ -1,6 +1,7 @@
 """What the benchmarks share: one core, timing, the C yardsticks and tables."""
 
 import argparse
+import contextlib
 import functools
 import itertools
 import os
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 HERE = Path(__file__).parent
 C_FLAGS = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd"]
@@ -49,6 +51,15 @@ def pin_to_one_core():
         print(
             "This system cannot pin a process to a core, so JAX may use several.", file=sys.stderr
         )
+
+
+@contextlib.contextmanager
+def as_in_a_long_run():
+    """Runs move at once to a loop of their own sizes, as they do once they have lasted a while."""
+    from pdmpjax._run.host import Loop
+
+    with mock.patch.object(Loop, "compile_seconds", lambda _: 0):
+        yield
 
 
 def seconds(run):

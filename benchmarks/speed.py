@@ -1,5 +1,6 @@
 """The headline ratios: Morris-Lecar on one core, in float64, beside C and diffrax."""
 
+import contextlib
 import functools
 import sys
 
@@ -36,8 +37,10 @@ def ours(n_channels=100, *, model=None, n_paths=None, n_events=None, **options):
     return lambda: pj.ensemble(model, key=key(), progress=False, **sizes, **options)
 
 
-def pace(run, count=lambda paths: paths.n_events.sum()):
+def pace(run, count=lambda paths: paths.n_events.sum(), *, settled=True):
     """A measure of events a second, or of whatever `count` counts. Compiling is left out."""
+    with harness.as_in_a_long_run() if settled else contextlib.nullcontext():
+        run()
     total = int(count(run()))
     return lambda: total / harness.seconds(run)
 
@@ -71,6 +74,13 @@ def against_c():
         yield row(f"The rule against the limit, N = {n}", best["ours"], best["limit"])
         yield row(f"The rule against scalar C, N = {n}", best["ours"], best["scalar"])
         yield row(f"The same with our model as printed, N = {n}", best["printed"], best["scalar"])
+
+
+def before_it_settles():
+    """Each side has its own number of paths, so that neither moves the other to another loop."""
+    shared = pace(ours(1000, n_paths=2 * PATHS, method=rule(1000)), settled=False)
+    label = "The rule in the shared loop against its own, N = 1000"
+    yield compare(label, shared, pace(ours(1000, method=rule(1000))))
 
 
 def voltages(n_channels, n_events, method):
@@ -157,7 +167,16 @@ def one_long_path():
     yield compare("One long path against scalar C, h = 1", pace(run), scalar)
 
 
-PARTS = (against_c, at_equal_error, against_diffrax, ways_of_use, uneven, saving, one_long_path)
+PARTS = (
+    against_c,
+    before_it_settles,
+    at_equal_error,
+    against_diffrax,
+    ways_of_use,
+    uneven,
+    saving,
+    one_long_path,
+)
 
 
 def main():

@@ -80,12 +80,10 @@ class Stacked:
         scalars = Named(values, tuple(map(str, range(sum(is_scalar)))))
         return Stacked(scalars, others, structure, is_scalar)
 
-    def holding(self, tree: PyTree) -> "Stacked":
+    def holding(self, tree: PyTree, stack: Callable[[list], Array]) -> "Stacked":
         """Another tree of the same structure, in this form."""
         pairs = list(zip(self.structure.flatten_up_to(tree), self.is_scalar, strict=True))
-        scalars = [leaf for leaf, is_scalar in pairs if is_scalar]
-        xp: Any = jnp if any(map(is_traced, scalars)) else np
-        values = xp.stack([xp.asarray(leaf, float_dtype()) for leaf in scalars])
+        values = stack([leaf for leaf, is_scalar in pairs if is_scalar])
         others = [leaf for leaf, is_scalar in pairs if not is_scalar]
         return dataclasses.replace(self, scalars=Named(values, self.scalars.names), others=others)
 

@@ -19,7 +19,6 @@ from .reading import annotate
 _SUMS = {"add", "sub", "add_any", "max", "min", "complex", "rem"}
 _SAME_SIZE = {
     *("neg", "abs", "conj", "real", "imag", "convert_element_type", "copy", "stop_gradient"),
-    "computed_once",
 }
 _REARRANGING = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "select_n", "tile"),
@@ -52,6 +51,10 @@ def _rule(equation: JaxprEqn, inputs: list, errors: list, results: list) -> list
     name, result = equation.primitive.name, results[0]
     if not _is_inexact(result):
         return [None] * len(results)
+    if name == "barrier":
+        return [
+            None if errors[0] is None else equation.primitive.bind(errors[0], **equation.params)
+        ]
     bind = functools.partial(equation.primitive.bind, **equation.params)
     if name in _REARRANGING:
         error_of = lambda value, error: jnp.zeros_like(jnp.real(value)) if error is None else error

@@ -6,7 +6,8 @@ itself, where several short ones would not.
 """
 
 import functools
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +20,18 @@ from .loops import by_platform
 
 Tree = TypeVar("Tree")
 
+_GROUP = 4
+
 
 def computed_once(tree: Tree) -> Tree:
     """The same values, computed once however many results need them. Integers must be < 2^24."""
     return _bound(tree, at_a_cost=True)
+
+
+def stacked_in_groups(scalars: Sequence[Array]) -> Array:
+    """`jnp.stack`. In a long one each entry would get a kernel, and a short one is one kernel."""
+    groups = (scalars[first : first + _GROUP] for first in range(0, len(scalars), _GROUP))
+    return computed_once(jnp.concatenate([computed_once(jnp.stack(group)) for group in groups]))
 
 
 def launched_apart(tree: Tree) -> Tree:
@@ -91,12 +100,10 @@ mlir.register_lowering(barrier, lambda _, value, **__: [value])
 mlir.register_lowering(barrier, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 
 
-def _together_batched(words: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Any, Any]:
-    size = next(
-        word.shape[axis] for word, axis in zip(words, axes, strict=True) if axis is not None
-    )
-    in_front = (batching.bdim_at_front(*each, size) for each in zip(words, axes, strict=True))
-    return together.bind(*in_front), (0, 0)
+def _together_batched(words: Sequence[Array], axes: Sequence[Any]) -> tuple[Any, tuple[int, int]]:
+    pairs = list(zip(words, axes, strict=True))
+    size = next(word.shape[axis] for word, axis in pairs if axis is not None)
+    return together.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs)), (0, 0)
 
 
 together = Primitive("together")

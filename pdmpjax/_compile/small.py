@@ -16,12 +16,12 @@ from jax.extend.core import Literal, jaxprs_in_params
 from .._checks import is_traced
 from .internal import is_eager
 
-Function = TypeVar("Function", bound=Callable)
+Result = TypeVar("Result")
 
 _MOST_NUMBERS = 2**17  # in the arguments. Beyond that, compiling pays
 
 
-def jit_unless_small(function: Function) -> Function:
+def jit_unless_small(function: Callable[..., Result]) -> Callable[..., Result]:
     """Like `jax.jit`, but a small result may come as NumPy arrays."""
     jitted = jax.jit(function)
 
@@ -38,7 +38,7 @@ def jit_unless_small(function: Function) -> Function:
                     )
         return jitted(*arguments)
 
-    return call  # type: ignore
+    return call
 
 
 @functools.lru_cache(maxsize=256)

@@ -137,7 +137,7 @@ def _operations(jaxpr: Any, callbacks: list[Hashable]) -> Iterator[str | bytes]:
 
     def name(atom: Any) -> str:
         if isinstance(atom, Literal):
-            return f"{np.asarray(atom.val).tobytes().hex()}={_type_name(atom.aval)}"
+            return f"{_hashed(_words(atom.val, callbacks))}={_type_name(atom.aval)}"
         return f"{numbers.setdefault(atom, len(numbers))}:{_type_name(atom.aval)}"
 
     names = lambda *atoms: " ".join(map(name, atoms))

@@ -47,7 +47,8 @@ def path_key(key: PRNGKeyArray, number: Array | int) -> PRNGKeyArray:
 def split_in_two(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """`jax.random.split`, likewise."""
     if not jax.threefry_partitionable.value:
-        return tuple(jax.random.split(key))
+        first, second = jax.random.split(key)
+        return first, second
     return path_key(key, 0), path_key(key, 1)
 
 
@@ -67,9 +68,10 @@ class Draws(NamedTuple):
     @staticmethod
     def of(key: PRNGKeyArray) -> "Draws":
         """Its words are `jax.random.bits(key, (2,), uint32)`."""
-        if not jax.threefry_partitionable.value:
-            return Draws(tuple(jax.random.bits(key, (2,), jnp.uint32)))
-        first, second = kept_apart(operator.xor(*_hashed(key, jnp.arange(2))))
+        if jax.threefry_partitionable.value:
+            first, second = kept_apart(operator.xor(*_hashed(key, jnp.arange(2))))
+        else:
+            first, second = jax.random.bits(key, (2,), jnp.uint32)
         return Draws((first, second))
 
     def uniform(self, stream: Any, count: Any) -> Float[Array, "..."]:
@@ -87,7 +89,8 @@ class Draws(NamedTuple):
 
 
 def _hashed(key: PRNGKeyArray, number: Any) -> Words:
-    return kept_together(*threefry(tuple(jax.random.key_data(key)), (0, number)))
+    first, second = jax.random.key_data(key)
+    return kept_together(*threefry((first, second), (0, number)))
 
 
 def _as_key(words: Words) -> PRNGKeyArray:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compile.built_in import traced_once
+from .._compile.fusion import computed_once, stacked_in_groups
 from .._compile.reading import shapes_of
 from .._compile.slips import trace_checked, warn_of_fixed_draws, warn_of_short_tables
 from .._compile.traced import Traced
@@ -29,7 +30,7 @@ from .._packing import (
     packed_form,
     unpacked,
 )
-from .._parameters import float_dtype, split_numbers
+from .._parameters import as_real, float_dtype, split_numbers
 from . import calls
 from .draws import key_shape
 from .trees import total, zeros_like
@@ -187,11 +188,18 @@ class Equations(eqx.Module):
 
 def _spread(x: PyTree) -> PyTree:
     """As the model's own functions take it."""
-    return unpacked(jax.tree.map(jnp.asarray, x)) if isinstance(x, Stacked) else x
+    if not isinstance(x, Stacked):
+        return x
+    # Read from one stored array, an entry has the same kernel at every stage, which compiles once.
+    return unpacked(computed_once(jax.tree.map(jnp.asarray, x)))
 
 
 def _like(x: PyTree, result: PyTree) -> PyTree:
-    return x.holding(result) if isinstance(x, Stacked) else result
+    return (
+        x.holding(result, lambda scalars: stacked_in_groups(list(map(as_real, scalars))))
+        if isinstance(x, Stacked)
+        else result
+    )
 
 
 def _warn_of_slips(source: str, functions: dict[str, Traced], n_leaves: int) -> None:

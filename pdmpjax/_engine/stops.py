@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
         return Stops(None if self.ts is None else jnp.int32(0), next_break)
 
     def save_time(self, stops: Stops) -> Time | None:
-        if self.ts is None or stops.next_save is None:
+        if self.ts is None or self.n_times is None or stops.next_save is None:
             return None
         index = jnp.where(stops.next_save < self.n_times, stops.next_save, len(self.ts.high))
         row = lambda part, fill: jnp.asarray(part).at[index].get(mode="fill", fill_value=fill)

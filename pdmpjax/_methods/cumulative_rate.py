@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._checks import check_positive, static_count
+from .._checks import check_positive, is_traced, static_count
 from .._compile.fusion import kept_apart
 from .._compile.loops import loop_length
 from .._engine import calls
@@ -167,9 +167,26 @@ class CumulativeRate(Method):
             return 1
         if self.max_step is None:
             return int(self.steps or 0)
-        # Longer legs share out the cost of a pass, and leave more lanes idle. This is the balance.
-        best = jnp.sqrt(2.4 * (1 / jnp.asarray(self.max_step, float_dtype()) + 0.5))
+        best = _best_steps(jnp.asarray(self.max_step, float_dtype()))
         return loop_length(jnp.clip(best, 1, 64).astype(jnp.int32))
+
+
+class StepByStep(CumulativeRate):
+    """The paper's rule where most intervals are one step. A pass then needs no inner loop."""
+
+    def _steps_in_a_pass(self, segment: Segment) -> int:
+        return 1
+
+
+def without_needless_loop(method: Method) -> Method:
+    if type(method) is not CumulativeRate or method.max_step is None or is_traced(method.max_step):
+        return method
+    return StepByStep(**vars(method)) if _best_steps(float(method.max_step)) < 2 else method
+
+
+def _best_steps(max_step: Any) -> Any:
+    """Longer legs share out the cost of a pass, and leave more lanes idle. This is the balance."""
+    return (2.4 * (1 / max_step + 0.5)) ** 0.5
 
 
 def _retry_if_wrong(

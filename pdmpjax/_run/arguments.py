@@ -19,10 +19,11 @@ from .._engine.equations import Equations
 from .._engine.method import Method
 from .._engine.problem import Limits, Problem
 from .._engine.time import Time
+from .._methods.cumulative_rate import without_needless_loop
 from .._methods.waiting import without_needless_steps
 from .._model import PDMP
 from .._packing import FLOWING, Stacked, folded, is_packed, packed, with_entries
-from .._parameters import float_dtype, traced
+from .._parameters import as_real, float_dtype, traced
 from .._save import SaveAt, check_function
 from .options import PathOptions
 from .sizes import rows_of
@@ -47,7 +48,7 @@ def make_problem(
     initial = checked_initial(model, options.initial)
     equations, initial = Equations.of(model, initial, apart, implicit=options.method.is_implicit)
     equations = equations.with_x_stacked() if may_stack else equations
-    method = options.method.prepared(clock, errors=saveat.errors)
+    method = without_needless_loop(options.method.prepared(clock, errors=saveat.errors))
     if (atol := getattr(method, "atol", None)) is not None:
         method = dataclasses.replace(method, atol=like_x("atol", atol, equations.state[1]))
     parts = {"until": options.until, "saveat": saveat, "method": method}
@@ -59,7 +60,7 @@ def make_problem(
         n_events=None if n_events is None else _count("n_events", n_events, or_zero=True),
         initial=initial,
         clock=clock,
-        limits=Limits(*(np.asarray(n, np.int32) if n else None for n in rows_of(saveat))),
+        limits=Limits(*(_count("room", n) if n else None for n in rows_of(saveat))),
         max_steps=_count("max_steps", options.max_steps),
         **jax.tree.map(_as_array, _with_traced_functions(traced(parts), equations)),
     )
@@ -101,8 +102,9 @@ def like_x(name: str, value: Any, x: PyTree) -> Any:
     if value is None:
         return None
     _check_like_x(name, value, with_entries(x))
-    if isinstance(x, Stacked) and not jax.tree_util.all_leaves([value]):
-        return x.holding(jax.tree.broadcast(value, with_entries(x)))
+    if isinstance(x, Stacked):
+        is_one = jax.tree_util.all_leaves([value])
+        return value if is_one else x.holding(jax.tree.broadcast(value, with_entries(x)), as_real)
     if is_packed(x) and isinstance(value, dict):
         return folded(packed(value, FLOWING, x[FLOWING].names))
     return value

@@ -89,6 +89,23 @@ class Chunk:
             return function(*arguments)
         return call_on(self.device or machine.devices()[0], function, *arguments)
 
+    def halves(self) -> list["Chunk"]:
+        """The same paths, in chunks with half the room."""
+        room = -(-self.room // 2)
+        smaller = dataclasses.replace(self, room=room, n_lanes=min(self.n_lanes, room))
+        return [smaller._from(first) for first in range(0, self.count, room)]
+
+    def _from(self, place: int) -> "Chunk":
+        first, report = self.first + place, self.on_slice
+        point = first // self.n_paths - self.first // self.n_paths
+        return dataclasses.replace(
+            self,
+            first=first,
+            count=min(self.room, self.count - place),
+            varied={name: rows[point:] for name, rows in self.varied.items()},
+            on_slice=report and (lambda done: report(place + done)),
+        )
+
     def as_run(self, run: Any, n_runs: Any) -> "Chunk":
         """This chunk, whose progress is that of one among several runs."""
         if (report := self.on_slice) is None:
@@ -131,9 +148,12 @@ def blank_path(problem: Problem) -> Solution:
 
 
 def working_bytes(problem: Problem) -> int:
-    """What a running path may hold for its events, which can far outweigh its solution."""
-    n_rates = problem.model.n_rates
-    return _WORDS_AN_EVENT * float_dtype().itemsize * n_rates if n_rates > FEW_RATES else 0
+    """What a running path holds for its events and its Jacobian, which can outweigh the rest."""
+    n_rates, (_, x, _) = problem.model.n_rates, problem.model.state
+    words = _WORDS_AN_EVENT * n_rates if n_rates > FEW_RATES else 0
+    if problem.method.is_implicit:
+        words += sum(leaf.size for leaf in jax.tree.leaves(x)) ** 2
+    return words * float_dtype().itemsize
 
 
 def n_bytes(shapes: Any) -> int:

@@ -10,13 +10,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import tqdm
 
 from .._checks import LARGEST_COUNT
 from .._compile.kernels import seconds_compiling
 from .._engine.problem import Problem
-from .._engine.time import Time
 from .._status import Outcome
 from .pool import Order, Roster
 
@@ -42,8 +42,8 @@ class Progress(NamedTuple):
         n_steps, n_events = of_running(lanes.n_steps), of_running(lanes.n_events)
         shares = np.zeros(len(n_steps))
         if problem.t1 is not None:
-            t0, t1 = (Time(*map(np.asarray, time)) for time in (problem.t0, problem.t1))
-            shares = Time(*map(of_running, lanes.t)).since(t0) / (t1.since(t0) or np.inf)
+            t0, t1, t = *jax.device_get((problem.t0, problem.t1)), jax.tree.map(of_running, lanes.t)
+            shares = t.since(t0) / (t1.since(t0) or np.inf)
         if problem.n_events is not None:
             shares = np.maximum(shares, n_events / max(1, int(problem.n_events)))
         done = n_paths - n_waiting - len(shares) + float(shares.sum())

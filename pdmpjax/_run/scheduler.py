@@ -90,6 +90,27 @@ class _Underway:
         self.done = min(done, self.chunk.count)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Fitting:
+    """Work that goes on in smaller chunks if its device runs out of memory."""
+
+    work: Work
+
+    def __call__(self, chunk: Chunk) -> list[tuple[Chunk, Any]]:
+        try:
+            return [(dataclasses.replace(chunk, device=None, on_slice=None), self.work(chunk))]
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if chunk.room == 1:
+                raise MemoryError(
+                    "The device has no room for even one path. Save less with `SaveAt`, or free "
+                    "the memory that other arrays or programs hold there."
+                ) from error
+        # Only out here has the error let go of the arrays that were made before it.
+        return [done for half in chunk.halves() for done in self(half)]
+
+
 def map_chunks(
     tasks: Iterable[tuple[Work, Chunk]],
     n_paths: int,
@@ -97,7 +118,7 @@ def map_chunks(
     *,
     in_order: bool = True,
 ) -> Generator[tuple[Chunk, Any], None, None]:
-    """Yield `(chunk, work(chunk))` for each task, from the host.
+    """Yield `(chunk, work(chunk))` for each task, from the host; for its parts, if it is too large.
 
     Only a few chunks for each worker exist at a time. An error, Ctrl-C or closing the generator
     stops the rest at their next slice, so iterate inside `contextlib.closing`.
@@ -118,15 +139,14 @@ def map_chunks(
             while True:
                 room = max(0, AHEAD * workers.count() - len(underway))
                 for task in itertools.starmap(_Underway, itertools.islice(waiting, room)):
-                    underway[submit(task.work, task.chunk, task.report)] = task
+                    underway[submit(_Fitting(task.work), task.chunk, task.report)] = task
                 show(finished + sum(task.done for task in underway.values()))
                 if not underway:
                     return
                 awaited = [next(iter(underway))] if in_order else list(underway)
                 for future in futures.wait(awaited, POLL_SECONDS, futures.FIRST_COMPLETED).done:
-                    chunk = underway.pop(future).chunk
-                    finished += chunk.count
-                    yield chunk, workers.result(future)
+                    finished += underway.pop(future).chunk.count
+                    yield from workers.result(future)
         finally:
             for future in underway:
                 future.cancel()

@@ -8,7 +8,6 @@ it is as long as a compilation, they get a loop of their *own*.
 
 import dataclasses
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,7 +23,7 @@ NARROWEST = 16  # fewer lanes than one vector register save no time
 CPU_LANES = 256  # enough to hide the cost of each XLA operation, few enough to stay in cache
 _PASS_OVERHEAD = 16  # a pass costs as much as this many more lanes would
 _SHARED_NUMBERS = 2**16  # that the lanes of a shared loop work on, so that a pass stays short
-_FEWEST_ROWS, _ROWS_FACTOR = 512, 4
+_FEWEST_ROWS = 512
 _SHARED_TABLE_NUMBERS = 2**22
 
 
@@ -50,7 +49,7 @@ class Sizes(NamedTuple):
 
 
 def rows_of(saveat: SaveAt) -> tuple[int, int, int]:
-    n_times = 0 if saveat.ts is None else len(saveat.ts)
+    n_times = 0 if saveat.ts is None else np.size(saveat.ts)
     return n_times, saveat.events, 0 if saveat.crossings is None else saveat.crossings.room
 
 
@@ -105,8 +104,7 @@ def _shared_lanes(problem: Problem) -> int:
 
 
 def _shared_rows(n: int) -> int:
-    choices = (_FEWEST_ROWS * _ROWS_FACTOR**power for power in itertools.count())
-    return n and next(rows for rows in choices if rows >= n)
+    return n and max(_FEWEST_ROWS, 1 << (n - 1).bit_length())
 
 
 def _n_numbers(shapes: Any) -> int:

@@ -17,6 +17,7 @@ examples:
   pdmpjax run morris-lecar --plot neuron.png
   pdmpjax run morris-lecar --paths 100000 --out run.zarr
   pdmpjax show run.zarr
+  pdmpjax check
 
 `pdmpjax run --help` has more."""
 
@@ -49,7 +50,9 @@ def make_parser() -> argparse.ArgumentParser:
         **style,
     )
     parser.add_argument("--version", action="version", version=_version())
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,models,show}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{run,models,show,check}"
+    )
 
     def command(name: str, text: str, **more: Any) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, **style, **more)
@@ -62,6 +65,8 @@ def make_parser() -> argparse.ArgumentParser:
     stored = command("show", "summarise and plot a stored run")
     stored.add_argument("run", metavar="RUN.zarr", type=_path)
     _add_report(stored)
+    check = command("check", "test and time this installation, on each of its devices")
+    _add_traceback(check)
     return parser
 
 

@@ -10,17 +10,18 @@ from collections.abc import Iterator, Sequence
 import jax
 
 from ._arguments import make_parser
+from ._check import check
 from ._models import list_models
 from ._run import run
 from ._show import show
 from ._wording import in_flags
 
 BAD_INPUT, INTERRUPTED = 2, 130
-COMMANDS = {"run": run, "models": list_models, "show": show}
+COMMANDS = {"run": run, "models": list_models, "show": show, "check": check}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit code: 1 if paths failed or are missing, 2 on errors."""
+    """Run the command. It returns 1 if paths failed or are missing or wrong, and 2 on errors."""
     arguments = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

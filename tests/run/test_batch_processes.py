@@ -9,14 +9,12 @@ import subprocess
 import sys
 import time
 
-import jax
-import numpy as np
 import pytest
 import xarray
 
 import pdmpjax as pj
 from tests.batch_support import COMMAND, ENVIRONMENT, run_script
-from tests.support import KEY, ROOT
+from tests.support import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -217,44 +215,6 @@ print(sorted(used))
 """
     printed = run_script(tmp_path, SCRIPT_MODEL + body, JAX_NUM_CPU_DEVICES="4")
     assert printed.splitlines() == ["[0, 1, 2, 3]", "[2, 2, 2, 2]"]
-
-
-def assert_lowers_for_cuda_without_callbacks(function):
-    text = jax.jit(function).trace(100.0).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
-    assert "inlineable" not in text
-    return text
-
-
-METHODS = {
-    "adaptive": lambda: pj.Adaptive(),
-    "fixed steps": lambda: pj.CumulativeRate(steps=4),
-    "max_step": lambda: pj.CumulativeRate(max_step=0.1),
-    "stiff": lambda: pj.Stiff(),
-    "henon": lambda: pj.Henon(dt=0.1),
-    "event location": lambda: pj.EventLocation(dt=0.1, iterations=3),
-    "frozen rate": lambda: pj.FrozenRate(),
-    "thinning": lambda: pj.Thinning(bound=20.0),
-}
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_every_fast_method_lowers_for_cuda(method):
-    options = {"method": METHODS[method](), "saveat": pj.SaveAt(ts=np.arange(3.0)), "throw": False}
-    model = lambda current: pj.models.MorrisLecar(current=current)
-    text = assert_lowers_for_cuda_without_callbacks(
-        lambda current: pj.ensemble(model(current), key=KEY, n_paths=64, t1=5.0, **options)
-    )
-    # Those over chunks and over passes, and for fixed steps one whose length is a constant.
-    assert text.count("stablehlo.while") == 2 + (method in ("fixed steps", "max_step"))
-
-
-def test_the_gradient_of_an_expectation_lowers_for_cuda():
-    def mean(current):
-        model = pj.models.MorrisLecar(current=current)
-        return pj.expectation(lambda p: p.x, model, key=KEY, n_paths=64, t1=5.0, throw=False).mean
-
-    assert_lowers_for_cuda_without_callbacks(jax.grad(mean))
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

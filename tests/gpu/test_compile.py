@@ -1,0 +1,107 @@
+"""What XLA's GPU compiler makes of our runs. The counts are the same on every machine.
+
+`make test-gpu-compile` runs a selection, and `make test-gpu-compile-all` every combination.
+"""
+
+import functools
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import pdmpjax as pj
+from pdmpjax._run.plan import GPU_LANES
+from tests.gpu import h100
+from tests.gpu.runs import ESTIMATORS, NEURON, RUNS, estimate, ring
+
+pytestmark = pytest.mark.gpu_compile
+
+MOST_LAUNCHES = {"Morris-Lecar": 5, "a grid": 6, "Hodgkin-Huxley": 8, "100 reactions": 12}
+MOST_LAUNCHES |= {"2 steps": 8, "4 steps": 8, "8 steps": 8}
+WAYS, PRECISIONS = ("host", "traced"), ("float32", "float64")
+SELECTED = {
+    *(("Morris-Lecar", "host", "float32"), ("a grid", "traced", "float32")),
+    *(("4 steps", "traced", "float32"), ("the paper's rule", "traced", "float64")),
+    *(("Stiff", "host", "float64"), ("Henon", "traced", "float32")),
+    *(("EventLocation", "traced", "float64"), ("FrozenRate", "traced", "float32")),
+    *(("Thinning", "traced", "float64"), ("Hodgkin-Huxley", "traced", "float32")),
+    *(("3 reactions", "traced", "float64"), ("100 reactions", "host", "float32")),
+    *(("SBML events", "traced", "float64"), ("each way of saving", "host", "float32")),
+    *(("expectation", "float64"), *((name, "float32") for name in ESTIMATORS if name[0].isupper())),
+    *(("a long grid", 8), ("a Jacobian", 80)),
+}
+
+
+def combinations(*axes):
+    marks = lambda case: () if case in SELECTED else pytest.mark.exhaustive
+    return [pytest.param(*case, marks=marks(case)) for case in itertools.product(*axes)]
+
+
+@pytest.fixture(autouse=True)
+def fully_optimised(quick_to_compile):
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def precision(request):
+    if request.param == "float32":
+        request.getfixturevalue("float32")
+
+
+def assert_runs_by_itself(program):
+    assert "callback" not in program.as_text() and h100.one_pass(program).waits == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "way", "precision"), combinations(RUNS, WAYS, PRECISIONS), indirect=["precision"]
+)
+def test_a_pass_is_lean_and_never_waits_for_the_host(name, way, precision):
+    model, options = RUNS[name]()
+    if way == "host":
+        chunk, (_, program, _) = h100.from_the_host(model, **options)
+        assert chunk.room > chunk.n_lanes >= 2**15, "there is no queue, or it is narrow"
+    else:
+        program = h100.traced_ensemble(model, **options)
+    assert_runs_by_itself(program)
+    assert h100.one_pass(program).launches <= MOST_LAUNCHES.get(name, 200)
+    # Nothing grows faster than the lanes: no value has more than a large model's worth for each.
+    assert h100.largest_array(program) <= 4000 * GPU_LANES
+
+
+@pytest.mark.parametrize(
+    ("name", "precision"), combinations(ESTIMATORS, PRECISIONS), indirect=["precision"]
+)
+def test_each_estimator_compiles(name, precision):
+    assert_runs_by_itself(h100.traced(functools.partial(estimate, name, n_paths=GPU_LANES)))
+
+
+def test_no_path_is_started_at_compile_time():
+    """XLA once folded the start of every lane, and so took longer the more there were."""
+    program = h100.traced_ensemble(ring(100), t1=1.0)
+    assert program.memory_analysis().generated_code_size_in_bytes < 4 * GPU_LANES
+    assert f"[{GPU_LANES}" not in "".join(
+        line
+        for line in program.as_text().splitlines()
+        if " constant(" in line and ",0]" not in line
+    )
+
+
+LARGE = {
+    "nothing saved": lambda: (NEURON(), {}),
+    "a long grid": lambda: (NEURON(), {"saveat": pj.SaveAt(np.linspace(0, 1, 2000))}),
+    "events": lambda: (pj.models.HodgkinHuxley(), {"saveat": pj.SaveAt(events=500)}),
+    "many reactions": lambda: (ring(2000), {}),
+    "a large flow": lambda: (ring(1000).mean_field(), {}),
+    "a Jacobian": lambda: (ring(60).mean_field(), {"method": pj.Stiff()}),
+}
+
+
+@pytest.mark.parametrize(("name", "gigabytes"), combinations(LARGE, (8, 80)))
+def test_the_default_chunk_fits_its_card(name, gigabytes, float32):
+    model, options = LARGE[name]()
+    free = int(0.75 * gigabytes * 10**9)  # the share that JAX takes
+    _, programs = h100.from_the_host(model, 10**8, free, t1=1.0, **options)
+    peak = max(map(h100.peak_bytes, programs))
+    print(f"{name} on {gigabytes} GB: {peak / free:.1%}")
+    assert peak <= free / 2
