@@ -51,6 +51,7 @@ nav:
       - Expectations and gradients: gradients.md
       - Failures: failures.md
       - Batches, GPUs and clusters: batches.md
+      - Compiling: compiling.md
       - Stored runs: stored-runs.md
       - The command: command.md
   - Background:

@@ -32,6 +32,7 @@ def set_up(description, *, one_core=True, x64=True, add_arguments=None):
     import jax
 
     jax.config.update("jax_enable_x64", x64)
+    in_loops(own=True).start()  # a benchmark's runs stand for longer ones
     return arguments
 
 
@@ -53,13 +54,11 @@ def pin_to_one_core():
         )
 
 
-@contextlib.contextmanager
-def as_in_a_long_run():
-    """Runs move at once to a loop of their own sizes, as they do once they have lasted a while."""
-    from pdmpjax._run.host import Loop
+def in_loops(*, own):
+    """Runs use a loop of their own sizes, as long ones come to, or else stay in the shared one."""
+    from pdmpjax._run import host
 
-    with mock.patch.object(Loop, "compile_seconds", lambda _: 0):
-        yield
+    return mock.patch.object(host, "_account", lambda _: host.Account(has_own_loop=own))
 
 
 def seconds(run):

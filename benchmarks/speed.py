@@ -37,10 +37,8 @@ def ours(n_channels=100, *, model=None, n_paths=None, n_events=None, **options):
     return lambda: pj.ensemble(model, key=key(), progress=False, **sizes, **options)
 
 
-def pace(run, count=lambda paths: paths.n_events.sum(), *, settled=True):
+def pace(run, count=lambda paths: paths.n_events.sum()):
     """A measure of events a second, or of whatever `count` counts. Compiling is left out."""
-    with harness.as_in_a_long_run() if settled else contextlib.nullcontext():
-        run()
     total = int(count(run()))
     return lambda: total / harness.seconds(run)
 
@@ -76,11 +74,14 @@ def against_c():
         yield row(f"The same with our model as printed, N = {n}", best["printed"], best["scalar"])
 
 
-def before_it_settles():
-    """Each side has its own number of paths, so that neither moves the other to another loop."""
-    shared = pace(ours(1000, n_paths=2 * PATHS, method=rule(1000)), settled=False)
-    label = "The rule in the shared loop against its own, N = 1000"
-    yield compare(label, shared, pace(ours(1000, method=rule(1000))))
+def shared_loop():
+    run = ours(1000, method=rule(1000))
+
+    def shared():
+        with harness.in_loops(own=False):
+            return run()
+
+    yield compare("The rule in the shared loop against its own, N = 1000", pace(shared), pace(run))
 
 
 def voltages(n_channels, n_events, method):
@@ -169,7 +170,7 @@ def one_long_path():
 
 PARTS = (
     against_c,
-    before_it_settles,
+    shared_loop,
     at_equal_error,
     against_diffrax,
     ways_of_use,

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.gpu_compile
 
 MOST_LAUNCHES = {"Morris-Lecar": 5, "a grid": 6, "Hodgkin-Huxley": 8, "100 reactions": 12}
 MOST_LAUNCHES |= {"2 steps": 8, "4 steps": 8, "8 steps": 8}
+MOST_LAUNCHES |= {"a large stiff flow": 400}  # its elimination takes a few for each variable
 WAYS, PRECISIONS = ("host", "traced"), ("float32", "float64")
 SELECTED = {
     *(("Morris-Lecar", "host", "float32"), ("a grid", "traced", "float32")),
@@ -64,7 +65,9 @@ def test_a_pass_is_lean_and_never_waits_for_the_host(name, way, precision):
     else:
         program = h100.traced_ensemble(model, **options)
     assert_runs_by_itself(program)
-    assert h100.one_pass(program).launches <= MOST_LAUNCHES.get(name, 200)
+    # In float64 XLA leaves one division of two parameters in a kernel of its own.
+    most = MOST_LAUNCHES.get(name, 200) + jax.enable_x64.value
+    assert h100.one_pass(program).launches <= most
     # Nothing grows faster than the lanes: no value has more than a large model's worth for each.
     assert h100.largest_array(program) <= 4000 * GPU_LANES
 

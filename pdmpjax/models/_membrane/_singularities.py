@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.core import eval_jaxpr
+from jax.extend.core import JaxprEqn, Literal
 
 from ..._compile.landmarks import unwatched_abs
 from ..._compile.smoothness import seam
@@ -27,7 +28,7 @@ _OF_PURE_NUMBERS |= {"sin", "cos", "tan", "sinh", "cosh", "tanh"}
 def without_singularities(function: Callable[[Scalar], Scalar], voltage: Scalar) -> Scalar:
     """The function's value or, near a root of a denominator, its mean a little to either side."""
     with jax.disable_jit():  # so that no division hides inside a call
-        program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), voltage.dtype))
+        program: Any = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), voltage.dtype))
     if (shape := program.out_avals[0].shape) != ():
         raise ValueError(
             f"A channel's function of V must return one number, not an array of shape {shape}."
@@ -46,12 +47,12 @@ def without_singularities(function: Callable[[Scalar], Scalar], voltage: Scalar)
     return (function(below) + function(above)) / 2
 
 
-def _with_slopes(program: ClosedJaxpr, terms: list[Any], voltage: Scalar) -> tuple[Any, Any]:
-    inner = jaxpr_as_fun(ClosedJaxpr(program.jaxpr.replace(outvars=terms), program.consts))
+def _with_slopes(program: Any, terms: list[Any], voltage: Scalar) -> tuple[Any, Any]:
+    inner = lambda v: eval_jaxpr(program.jaxpr.replace(outvars=terms), program.consts, v)
     return jax.jvp(inner, (voltage,), (jnp.ones_like(voltage),))
 
 
-def _voltage_scale(program: ClosedJaxpr, voltage: Scalar) -> Scalar:
+def _voltage_scale(program: Any, voltage: Scalar) -> Scalar:
     """Over how much voltage the function changes, in whatever unit: the k of its exp(V / k)."""
     steepest = jnp.zeros_like(voltage)
     for slope in _with_slopes(program, _straight_exponents(program), voltage)[1]:
@@ -61,7 +62,7 @@ def _voltage_scale(program: ClosedJaxpr, voltage: Scalar) -> Scalar:
     return jax.lax.stop_gradient(jnp.where(seam(steepest > 0), 1 / steepest, own))
 
 
-def _straight_exponents(program: ClosedJaxpr) -> list[Any]:
+def _straight_exponents(program: Any) -> list[Any]:
     """The arguments of `exp` and its kin, which have no unit, if they are straight lines in V."""
     varies = {id(program.jaxpr.invars[0])}
     curved: set[int] = set()
@@ -87,7 +88,7 @@ def _straight_exponents(program: ClosedJaxpr) -> list[Any]:
     return exponents
 
 
-def _denominators_that_may_vanish(program: ClosedJaxpr) -> list[Any]:
+def _denominators_that_may_vanish(program: Any) -> list[Any]:
     """Those made of a difference or of V itself. The usual 1 + exp(...) costs nothing extra."""
     varies = {id(program.jaxpr.invars[0])}
     may_vanish = set(varies)
