@@ -1,7 +1,6 @@
 """What the benchmarks share: one core, timing, the C yardsticks and tables."""
 
 import argparse
-import contextlib
 import functools
 import itertools
 import os

@@ -1,6 +1,5 @@
 """The headline ratios: Morris-Lecar on one core, in float64, beside C and diffrax."""
 
-import contextlib
 import functools
 import sys
 

@@ -47,6 +47,7 @@ class Outcome:
     WRONG_TOTAL_RATE, BAD_INPUT = range(14, 16)
     BAD_START, BAD_FLOW, BAD_RATES, BAD_JUMP, BAD_LEVEL, BAD_INTEGRAND = range(16, 22)
     BAD_STEP, QUEUE_FULL = 22, 23
+    STIFF_MAX_STEPS, STIFF_COLLAPSED = 24, 25  # under `Stiff`, which needs other advice
     SOME_NOT_FINITE = -1  # never the engine's: a stored status does not name the culprit
 
 
@@ -107,6 +108,18 @@ FAILURES = {
         Status.STEP_COLLAPSED,
         "the step size collapsed",
         f"Check whether the solution blows up there. If the flow is stiff, use {_STIFF_ROUTE}",
+    ),
+    Outcome.STIFF_MAX_STEPS: Failure(
+        Status.MAX_STEPS,
+        "`max_steps` was reached",
+        "If the path is simply long, raise `max_steps` or `rtol`. Otherwise look for rates that "
+        "explode, or a stopping rule that is never met",
+    ),
+    Outcome.STIFF_COLLAPSED: Failure(
+        Status.STEP_COLLAPSED,
+        "the step size collapsed",
+        "Check whether the solution blows up there, or the flow switches back and forth. If "
+        "neither, raise `rtol`, `atol` or `max_steps`",
     ),
     Outcome.BOUND_VIOLATED: Failure(
         Status.BOUND_VIOLATED,

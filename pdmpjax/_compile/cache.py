@@ -7,7 +7,7 @@ This one is keyed by what the loop is traced from.
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
+import importlib
 import io
 import os
 import pickle
@@ -168,8 +168,8 @@ def _jax_configuration() -> str:
 
 @functools.cache
 def _installation() -> list[str]:
-    versions = [importlib.metadata.version(name) for name in LIBRARIES if name != "pdmpjax"]
-    return [OWN_SOURCE, sys.version, *versions, *_processor()]
+    modules = (importlib.import_module(name) for name in LIBRARIES if name != "pdmpjax")
+    return [OWN_SOURCE, sys.version, *(module.__version__ for module in modules), *_processor()]
 
 
 def _processor() -> list[str]:

@@ -4,13 +4,14 @@ Whatever may hide behaviour has no such name: a function, a callback, a user's o
 of our classes. A program that holds one is never kept on disk.
 """
 
+import builtins
 import dataclasses
 import enum
 import functools
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -63,12 +64,17 @@ def fingerprint(value: Any) -> Fingerprint | None:
 
 def is_from_a_library(thing: Any) -> bool:
     package = str(getattr(thing, "__module__", "")).partition(".")[0]
-    return package in LIBRARIES or package in ("builtins", "collections")
+    if package == "builtins":  # as is a class that was defined by `exec`
+        return thing is type(None) or getattr(builtins, thing.__name__, None) is thing
+    return package in (*LIBRARIES, "collections")
 
 
 def _words(value: Any, classes: dict[type, int]) -> Iterator[str]:
     if value is None or type(value) in (bool, int, float, complex, str, bytes, range):
         yield repr(value)
+        return
+    if inspect.isfunction(value):
+        yield _function_name(value)
         return
     yield _class_name(value if isinstance(value, type) else type(value), classes)
     if isinstance(value, np.dtype | jax.ShapeDtypeStruct | np.generic | enum.Enum):
@@ -97,9 +103,14 @@ def _parts(value: Any) -> list:
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if value is MISSING_FIELD:
         return []
-    if inspect.isfunction(value) and is_from_a_library(value) and "<" not in value.__qualname__:
-        return [value.__module__, value.__qualname__]
     raise _Opaque
+
+
+def _function_name(function: Callable) -> str:
+    """A lambda, or a function inside another, may hold anything."""
+    if not is_from_a_library(function) or "<" in function.__qualname__:
+        raise _Opaque
+    return f"{function.__module__}.{function.__qualname__}"
 
 
 def _class_name(cls: type, classes: dict[type, int]) -> str:

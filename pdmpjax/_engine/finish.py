@@ -21,11 +21,14 @@ from .trees import Flag, any_leaf, first_outcome, not_finite
 def finish(problem: Problem, state: State) -> Solution:
     """The solution, but for `ts`, which all paths share."""
     ended_well = state.outcome <= Outcome.UNTIL
+    is_stiff = problem.method.is_implicit
     outcome = first_outcome(
         # What is packed in y is not checked at each jump.
         (is_packed(state.y) and _spoilt_by_jump(state), Outcome.BAD_JUMP),
         (ended_well & not_finite(state.x), Outcome.BAD_FLOW),
         (ended_well & state.scale.in_doubt, Outcome.TOO_COARSE),
+        (is_stiff and state.outcome == Outcome.MAX_STEPS, Outcome.STIFF_MAX_STEPS),
+        (is_stiff and state.outcome == Outcome.STEP_COLLAPSED, Outcome.STIFF_COLLAPSED),
         otherwise=state.outcome,
     )
     state = state._replace(outcome=outcome)

@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdmpjax as pj
+from pdmpjax._engine.rows import Rows
 from pdmpjax._engine.stops import sort_breakpoints
 
 SIZE, ROOM, PATHS = 5, 400, 16
@@ -105,3 +106,17 @@ def test_breakpoints_are_sorted_and_distinct(n):
         distinct = np.unique([-np.inf, *times, np.inf])
         padded = np.pad(distinct, (0, n + 2 - len(distinct)), "edge")
         np.testing.assert_array_equal(arranged(times), padded)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_table_keeps_every_bit_of_a_long_integer(x64):
+    with jax.enable_x64(x64):
+        kind = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+        numbers = np.array([kind.min, kind.max, -1, 0, 2**24 + 1, -65537], kind.dtype)
+        row = lambda i: (jnp.asarray(i, float), jnp.asarray(numbers)[np.array([i, -i])])
+        table = Rows.empty(6, row(0))
+        for i in range(6):
+            table = table.written(True, jnp.int32(i), row(i))
+        assert len(table.blocks) == 1
+        expected = np.stack([numbers, numbers[-np.arange(6)]], 1)
+        np.testing.assert_array_equal(table.columns()[1], expected, strict=True)

@@ -223,3 +223,11 @@ def test_naming_the_model_leaves_out_what_it_does_not_use(tmp_path):
     assert list(read(tmp_path, body, cell="soma").stimulus) == ["pulse"]
     branched = changed(body, "</segment>", '</segment><segment id="1"/>')
     assert list(read(tmp_path, branched, channel="kv").gates) == ["n"]
+
+
+@pytest.mark.parametrize("root", ["neuroml", "morphml", "channelml"])
+def test_a_file_of_version_1_is_said_to_be_one(tmp_path, root):
+    file = tmp_path / "old.xml"
+    file.write_text(f'<{root} xmlns="http://morphml.org/{root}/schema"><cells/></{root}>')
+    with pytest.raises(ValueError, match=r"version 1 of NeuroML\. Convert it"):
+        pj.io.read_neuroml(file)

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import pdmpjax as pj
 from pdmpjax.cli import main
+from pdmpjax.io._sbml._pilot import Pilot
+from pdmpjax.models._network._quantity import TIME
 from tests import sbml_text as s
 from tests.support import KEY, assert_mean
 
@@ -192,6 +194,19 @@ def test_a_rate_follows_the_sign_of_a_species_that_is_negative(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*must flow")
+def test_a_jump_that_a_negative_species_turns_round_waits_for_no_scarce_flow(tmp_path):
+    text = s.document(
+        s.species("A", -3),
+        s.species("B", 0),
+        s.reaction("fade", {"A": 1}, {}, "A"),
+        s.reaction("trickle", {}, {"B": 0.1}, "1"),
+        s.reaction("make", {}, {"B": 1}, "2 * A"),
+    )
+    with pytest.warns(UserWarning, match="below zero"):
+        assert pj.io.read_sbml(s.saved(tmp_path, text), flow="auto").event_names() == ()
+
+
+@pytest.mark.filterwarnings("ignore:.*must flow")
 def test_a_jump_that_kicks_a_scarce_flow_is_allowed_fewer_firings(tmp_path):
     text = s.document(
         s.species("A", 0),
@@ -246,3 +261,14 @@ def test_a_rate_may_read_the_end_of_a_chain_that_starts_from_zero(tmp_path):
     model = pj.io.read_sbml(s.saved(tmp_path, text), flow=[f"r{n}" for n in range(12)])
     paths = pj.ensemble(model, key=KEY, n_paths=32, t1=7.0, method=pj.Stiff())
     assert_mean(paths.y["B"], 7**13 / math.factorial(13))
+
+
+def test_the_pilot_follows_the_rate_equations_with_or_without_an_event():
+    decay = [pj.models.Reaction("A ->", 2.0, flow=True)]
+    dose = pj.models.Event(at=0.505, assign={"A": lambda A: A + 5})
+    for events, added in (((), 0), ((dose,), 5)):
+        values = Pilot.of(pj.models.ReactionNetwork({"A": 7}, decay, events=events), 1.0).values
+        t = values[TIME]
+        exact = 7 * np.exp(-2 * t) + added * (t > 0.505) * np.exp(-2 * (t - 0.505))
+        np.testing.assert_allclose(values["A"], exact, rtol=1e-3)
+        assert len(t) == 101

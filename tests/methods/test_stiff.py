@@ -164,3 +164,11 @@ def test_adaptive_names_it_only_where_it_would_be_much_faster(recwarn):
     spinning = Sketch(drift=lambda t, x, y: (1e3 * x[1], -1e3 * x[0]), start=((1, 0), 0))
     assert pj.simulate(spinning, key=KEY, t1=3).n_steps > 20_000
     assert not recwarn
+
+
+@pytest.mark.parametrize(("max_steps", "what"), [(10**5, "collapsed"), (5, "`max_steps` was")])
+def test_a_failure_does_not_advise_the_method_that_is_in_use(max_steps, what):
+    blows_up = Sketch(lambda t, x, y: 0, lambda t, x, y: x**2, start=(1, 0))
+    with pytest.raises(pj.SimulationError, match=what) as failure:
+        pj.simulate(blows_up, key=KEY, t1=2, method=STIFF, max_steps=max_steps)
+    assert "Stiff" not in str(failure.value)

@@ -80,3 +80,27 @@ def test_a_remote_task_carries_only_its_own_points():
         with pytest.raises(InterruptedError):
             pj.sweep(GENE, {"on": np.arange(n_points)}, n_paths=16, executor=Measuring(), **RUN)
     assert sizes[1] < sizes[0] + 100 < 100_000
+
+
+def test_each_point_has_its_own_breakpoints():
+    class Switched(pj.PDMP):
+        at: float = 0.0
+
+        def initial(self, key):
+            return 0.0, None
+
+        def flow(self, t, x, y):
+            return 1.0 * (t > self.at)
+
+        def rates(self, t, x, y):
+            return 1.0
+
+        def jump(self, t, x, y, event, key):
+            return x, y
+
+        def breakpoints(self):
+            return self.at
+
+    options = {"key": RUN["key"], "n_paths": 3, "t1": 1.0, "method": pj.CumulativeRate(steps=1)}
+    swept = pj.sweep(Switched(), {"at": [0.25, 0.625]}, **options)
+    np.testing.assert_allclose(swept["x_end"], [[0.75] * 3, [0.375] * 3], rtol=1e-12)

@@ -27,6 +27,7 @@ _CORE_TYPES = {
 }
 # A scheme has two letters or more, unlike a Windows drive. Two slashes name another machine.
 _REMOTE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:|//")
+_VERSION_1 = "{http://morphml.org/"  # how each of its namespaces begins
 
 
 class Document:
@@ -124,10 +125,11 @@ def _root(text: str, file: Path) -> Element:
         root = Element(etree.fromstring(text, parser), file)
     except etree.XMLSyntaxError as error:
         raise ValueError(f"{file} is not well-formed XML: {error.msg}.") from None
+    if root.node.tag.startswith(_VERSION_1) or root.tag == "channelml":
+        raise ValueError(f"{file} is in version 1 of NeuroML. Convert it to NeuroML 2.")
     if root.tag not in ("neuroml", "Lems"):
-        cures = {"sbml": " Read it with `read_sbml`.", "channelml": " Convert it to NeuroML 2."}
         raise ValueError(
             f"{file} is not a NeuroML 2 or LEMS file: its root is <{root.tag}>."
-            + cures.get(root.tag, "")
+            + " Read it with `read_sbml`." * (root.tag == "sbml")
         )
     return root

@@ -60,7 +60,7 @@ def choose_split(
     indispensable = _indispensable(symbols, pilot, may_run_out)
     jumps, flowing = {}, {}
     for element in model.getListOfReactions():
-        name, jump = element.getId(), _as_jump(element, symbols, pilot, split)
+        name, jump = element.getId(), _as_jump(element, symbols, pilot, split, negative)
         if jump and jump.changed and all(typical[each] >= abundant for each in jump.changed):
             flowing[name] = f"among species with {abundant:g} molecules or more"
         elif jump is None or jump.changed & uncountable:
@@ -105,10 +105,13 @@ def _indispensable(symbols: Symbols, pilot: Pilot, may_run_out: set[str]) -> set
     return found
 
 
-def _as_jump(element: Element, symbols: Symbols, pilot: Pilot, split: bool) -> _Jump | None:
+def _as_jump(
+    element: Element, symbols: Symbols, pilot: Pilot, split: bool, negative: set[str]
+) -> _Jump | None:
+    """The reaction as the reader would build it, or None if it cannot be a jump."""
     try:
         parts = directions(element, symbols, split=split)
-        reactions = as_jumps(element, symbols, Steps(()), following_signs(parts, symbols))
+        reactions = as_jumps(element, symbols, Steps(()), following_signs(parts, symbols, negative))
     except Refusal:
         return None
     changed = _changed(element.getId(), symbols)
