@@ -88,9 +88,8 @@ class Host:
         self, key: PRNGKeyArray, order: Order | None, n_lanes: int, *, keep_lanes: bool
     ) -> tuple[Loop, Loop]:
         """The loop to start in, and the run's own. They may be the same."""
-        sizes = Sizes(
-            n_lanes, 1 if order is None else len(order.numbers), rows_of(self.problem.saveat)
-        )
+        room = 1 if order is None else len(order.numbers)
+        sizes = Sizes(n_lanes, room, rows_of(self.problem.saveat))
         # Code for a single lane is not vectorised, and may round differently.
         keep_lanes |= n_lanes < NARROWEST or self.device.platform != "cpu"
         shared = sizes.shared(self.problem, keep_lanes=keep_lanes)
@@ -132,11 +131,11 @@ class Host:
             arguments = (self.device, pool.drain, self.problem, order, paths, _A_COUNT)
             kernel = kernel_for(Signature.of(*arguments, donate=(2,)))
             drain = lambda order, paths, n: kernel(self.problem, order, paths, np.int32(n))
-            *_, paths = self._slices(self.problem, drain, order, paths)
+            paths = _last(self._slices(self.problem, drain, order, paths))
             return call_on(self.device, pool.unloaded, paths)
 
     def _run(self, loop: Loop, order: Order | None) -> Solution:
-        *_, paths = self._slices(loop.problem, loop.drain, order, loop.fill(order))
+        paths = _last(self._slices(loop.problem, loop.drain, order, loop.fill(order)))
         return loop.collect(order, paths)
 
     def _run_shared(self, loop: Loop, own: Loop, order: Order | None) -> Solution | None:
@@ -152,9 +151,10 @@ class Host:
 
         paths = jax.block_until_ready(loop.fill(order))
         charge(1)
-        for paths in self._slices(loop.problem, loop.drain, order, paths):  # noqa: B020
+        slices = self._slices(loop.problem, loop.drain, order, paths)
+        for paths, progress in slices:
             charge(1 - loop.sizes.pace_beside(own.sizes, np.array(paths.lanes.n_steps)))
-            if account.has_own_loop and own.sizes.n_lanes < loop.sizes.n_lanes:
+            if progress.unfinished and account.has_own_loop and own.sizes.n_lanes < loop.sizes.n_lanes:
                 return None
         solution = trimmed(loop.collect(order, paths), own.sizes.rows)
         charge(1)
@@ -162,7 +162,7 @@ class Host:
 
     def _slices(
         self, problem: Problem, drain: Callable[..., Roster], order: Order | None, paths: Roster
-    ) -> Iterator[Roster]:
+    ) -> Iterator[tuple[Roster, Progress]]:
         """The paths after each slice, until all have ended. Each slice uses up the one before."""
         unfinished = True
         while unfinished:
@@ -178,7 +178,7 @@ class Host:
                 self._forecast.update(progress)
             if self.on_slice is not None:
                 self.on_slice(self._n_done + progress.done)
-            yield paths
+            yield paths, progress
 
 
 def _part(order: Order | None, first: int, room: int) -> Order | None:
@@ -187,6 +187,10 @@ def _part(order: Order | None, first: int, room: int) -> Order | None:
         return order
     part = jax.tree.map(lambda leaf: first_rows(leaf[first:], room), order)
     return part._replace(wanted=part.wanted & (first + np.arange(room) < len(order.numbers)))
+
+
+def _last(slices: Iterator[tuple[Roster, Progress]]) -> Roster:
+    return next(paths for paths, progress in slices if not progress.unfinished)
 
 
 def _joined(*batches: Any) -> np.ndarray:

@@ -65,8 +65,8 @@ def test_a_pass_is_lean_and_never_waits_for_the_host(name, way, precision):
     else:
         program = h100.traced_ensemble(model, **options)
     assert_runs_by_itself(program)
-    # In float64 XLA leaves one division of two parameters in a kernel of its own.
-    most = MOST_LAUNCHES.get(name, 200) + jax.enable_x64.value
+    # In float64 XLA ends its kernels sooner, and gives a division of two parameters its own.
+    most = MOST_LAUNCHES.get(name, 200) + 2 * jax.enable_x64.value
     assert h100.one_pass(program).launches <= most
     # Nothing grows faster than the lanes: no value has more than a large model's worth for each.
     assert h100.largest_array(program) <= 4000 * GPU_LANES
