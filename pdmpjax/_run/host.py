@@ -154,7 +154,11 @@ class Host:
         slices = self._slices(loop.problem, loop.drain, order, paths)
         for paths, progress in slices:
             charge(1 - loop.sizes.pace_beside(own.sizes, np.array(paths.lanes.n_steps)))
-            if progress.unfinished and account.has_own_loop and own.sizes.n_lanes < loop.sizes.n_lanes:
+            if (
+                progress.unfinished
+                and account.has_own_loop
+                and own.sizes.n_lanes < loop.sizes.n_lanes
+            ):
                 return None
         solution = trimmed(loop.collect(order, paths), own.sizes.rows)
         charge(1)

@@ -56,7 +56,7 @@ def test_it_gives_the_same_paths(name, monkeypatch):
 
 @pytest.mark.parametrize("name", tiers(ESTIMATORS))
 def test_it_gives_the_same_estimate(name):
-    expected = estimate(name, KEY, 256)
+    expected = float(estimate(name, KEY, 256))
     with as_on_a_gpu():
         assert estimate(name, KEY, 256) == pytest.approx(expected, rel=1e-6)
 
@@ -84,7 +84,7 @@ def test_a_device_that_runs_out_of_memory_loses_nothing(small_device, tmp_path):
     assert_same(pj.ensemble(GENE, n_paths=150, **large), expected)
     assert pj.sweep(GENE, over, n_paths=25, **large).equals(swept)
     mean = pj.expectation(lambda path: path.x, GENE, n_paths=150, **large)
-    assert (mean.n_paths, mean.mean) == (150, pytest.approx(expected.x.mean(), rel=1e-12))
+    assert (mean.n_paths, mean.mean) == (150, pytest.approx(float(expected.x.mean()), rel=1e-12))
     stored = pj.io.store_run(tmp_path / "run.zarr", GENE, n_paths=150, **large)
     np.testing.assert_array_equal(stored["protein"], expected.xs)
 
