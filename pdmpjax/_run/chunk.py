@@ -26,7 +26,7 @@ from .sizes import first_rows
 
 Tree = TypeVar("Tree")
 
-_WORDS_AN_EVENT = 4
+_WORDS_EACH = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,12 +148,11 @@ def blank_path(problem: Problem) -> Solution:
 
 
 def working_bytes(problem: Problem) -> int:
-    """What a running path holds for its events and its Jacobian, which can outweigh the rest."""
-    n_rates, (_, x, _) = problem.model.n_rates, problem.model.state
-    words = _WORDS_AN_EVENT * n_rates if n_rates > FEW_RATES else 0
-    if problem.method.is_implicit:
-        words += sum(leaf.size for leaf in jax.tree.leaves(x)) ** 2
-    return words * float_dtype().itemsize
+    """What a running path holds for many events or a large x. It can outweigh the solution."""
+    n_flowing = sum(leaf.size for leaf in jax.tree.leaves(problem.model.state[1]))
+    words = sum(_WORDS_EACH * n for n in (problem.model.n_rates, n_flowing) if n > FEW_RATES)
+    jacobian = n_flowing**2 if problem.method.is_implicit else 0
+    return (words + jacobian) * float_dtype().itemsize
 
 
 def n_bytes(shapes: Any) -> int:
