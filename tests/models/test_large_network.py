@@ -135,6 +135,8 @@ def assert_same(first, second):
 def test_sparse_and_dense_updates_give_the_same_events(clock):
     saveat = pj.SaveAt(ts=np.linspace(0, 3, 4), events=600)
     options = {"key": KEY, "n_paths": 16, "t1": 3.0, "clock": clock, "saveat": saveat}
+    # The two take different steps, and at the default tolerance each is off by up to 4e-6.
+    options["method"] = pj.Adaptive(rtol=1e-10)
     assert make_problem(medley(ReactionNetwork), PathOptions(t1=1)).model.sparsity is not None
     sparse, dense = (pj.ensemble(medley(kind), **options) for kind in (ReactionNetwork, OneByOne))
     assert sparse.n_events.min() > 100
