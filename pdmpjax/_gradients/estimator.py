@@ -136,7 +136,9 @@ def _jacobian(slopes: Slopes, base: Tally) -> Float[Array, "parameters 2 size"]:
     return jnp.where(jnp.isfinite(mean_and_variance(base)), table, 0)
 
 
-_moments = jit_unless_small(Moments.of)
+@jit_unless_small
+def _moments(values: Float[Array, "paths size"], kept: Bool[Array, " paths"]) -> Moments:
+    return Moments.of(values, kept)
 
 
 def _tally(task: Task, scheduler: Scheduler) -> Tally:
