@@ -87,6 +87,8 @@ def _words(value: Any, classes: dict[type, int]) -> Iterator[str]:
 
 
 def _parts(value: Any) -> list:
+    if type(value).__name__ == "_HashableCallableShim":  # as in a `jax.tree_util.Partial`
+        return [value.fun]
     if isinstance(value, tuple | list):
         return list(value)
     if isinstance(value, frozenset):
@@ -97,8 +99,6 @@ def _parts(value: Any) -> list:
         return [value.digest, value.identity[2], _unseen_work(value.jaxpr)]
     if isinstance(value, eqx.Module) and is_from_a_library(type(value)):
         return list(jax.tree.flatten(value))
-    if type(value).__name__ == "_HashableCallableShim":  # as in a `jax.tree_util.Partial`
-        return [value.fun]
     if dataclasses.is_dataclass(value) and is_from_a_library(type(value)):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if value is MISSING_FIELD:

@@ -58,7 +58,8 @@ def _evaluate(closed: Any, arguments: Any) -> list:
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
 
     def read(atom: Any) -> np.ndarray:
-        return np.asarray(atom.val if isinstance(atom, Literal) else values[atom], atom.aval.dtype)
+        dtype = atom.aval.dtype
+        return np.asarray(atom.val if isinstance(atom, Literal) else values[atom], dtype)
 
     for equation in jaxpr.eqns:
         results = _RULES[equation.primitive.name](*map(read, equation.invars), **equation.params)
